@@ -1,0 +1,1 @@
+//! A GitLab-compatible CI server with two-phase job commit and merge trains.

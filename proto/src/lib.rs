@@ -1,0 +1,1 @@
+//! The GitLab runner API: typed requests, the job payload and an async client.

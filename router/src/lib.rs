@@ -1,0 +1,1 @@
+//! A fair, durable job router between a GitLab-compatible server and a fleet of runners.
