@@ -1,1 +1,35 @@
-//! End-to-end stories, a small shell runner, the demo and the benchmark.
+//! The harness that the end-to-end stories, the demo and the benchmark share.
+//!
+//! It runs the real programs on loopback. Whatever goes wrong is a panic that says what was
+//! expected, followed by the end of each program's log.
+//!
+//! | Variable | Effect |
+//! | --- | --- |
+//! | `E2E_ROUTER_BIN`, `E2E_COORDINATOR_BIN` | the programs to run, instead of those built beside the tests |
+//! | `E2E_ROUTER_STORE=redis` | every router keeps its state in Redis |
+//! | `E2E_COORDINATOR_STORE=postgres` | every coordinator keeps its state in PostgreSQL |
+//! | `E2E_LOG_LINES` | how much of each log a failure shows (60 lines) |
+
+mod api;
+mod coordinator;
+pub mod fake;
+mod git;
+mod port;
+mod postgres;
+mod process;
+mod redis;
+mod router;
+pub mod sim;
+mod tools;
+mod wait;
+
+pub use api::{Api, Reply, http, metric};
+pub use coordinator::{Coordinator, CoordinatorConfig, Project};
+pub use git::Repo;
+pub use port::Port;
+pub use postgres::Postgres;
+pub use process::{Launch, Process};
+pub use redis::Redis;
+pub use router::{Router, RouterConfig};
+pub use tools::{available, coordinator_bin, find_tool, router_bin, run, skip};
+pub use wait::{DEADLINE, stays, until, wait_for, wait_for_within};
