@@ -16,6 +16,8 @@ pub const UPDATE_INTERVAL: HeaderName = HeaderName::from_static("x-gitlab-trace-
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 /// `yes` on the answer to a verification, from a server that offers two-phase commit.
 pub const TWO_PHASE_COMMIT: HeaderName = HeaderName::from_static("x-two-phase-commit");
+/// Beside it: the seconds of silence after which that server gives up on an unaccepted job.
+pub const ACK_TIMEOUT: HeaderName = HeaderName::from_static("x-ack-timeout");
 pub const RATE_LIMIT_RESET_TIME: HeaderName = HeaderName::from_static("ratelimit-resettime");
 /// `wait=N` (RFC 7240): the longest that the server should hold a job request, in seconds.
 pub const PREFER: HeaderName = HeaderName::from_static("prefer");

@@ -121,6 +121,14 @@ impl Answer {
         self.header(header::TWO_PHASE_COMMIT).is_some_and(|value| value == "yes")
     }
 
+    /// How long a two-phase server waits for word of an unaccepted job, if its answer to a
+    /// verification says.
+    pub fn ack_timeout(&self) -> Option<Duration> {
+        let seconds = self.header(header::ACK_TIMEOUT)?.trim().parse().ok()?;
+        let timeout = Duration::try_from_secs_f64(seconds).ok().filter(|time| !time.is_zero())?;
+        Some(timeout.min(Duration::from_secs(u32::MAX.into())))
+    }
+
     /// The server's clock.
     pub fn date(&self) -> Option<Timestamp> {
         header::parse_http_date(self.header(DATE)?)
