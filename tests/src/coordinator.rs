@@ -23,6 +23,7 @@ pub struct CoordinatorConfig {
     args: Vec<String>,
     env: Vec<(String, String)>,
     data_dir: Option<PathBuf>,
+    root_token: Option<Token>,
     store_is_chosen: bool,
 }
 
@@ -41,6 +42,11 @@ impl CoordinatorConfig {
     /// A folder that replicas share, instead of one of its own.
     pub fn data_dir(self, path: &Path) -> Self {
         Self { data_dir: Some(path.to_owned()), ..self }
+    }
+
+    /// Instead of [`Coordinator::ROOT_TOKEN`].
+    pub fn root_token(self, token: &Token) -> Self {
+        Self { root_token: Some(token.clone()), ..self }
     }
 
     /// For a story about SQLite itself, whatever `E2E_COORDINATOR_STORE` says.
@@ -62,14 +68,21 @@ impl CoordinatorConfig {
         }
         let (port, dir) = (Port::reserve(), temp_dir("coordinator"));
         let data_dir = self.data_dir.unwrap_or_else(|| dir.path().join("data"));
+        let root_token = self.root_token.unwrap_or_else(|| Token::new(Coordinator::ROOT_TOKEN));
         let launch = Launch::new(coordinator_bin())
             .args(["serve", "--listen", &port.address().to_string(), "--data-dir"])
             .arg(&data_dir)
             .args(&self.args)
-            .env("CI_COORDINATOR_ROOT_TOKEN", Coordinator::ROOT_TOKEN);
+            .env("CI_COORDINATOR_ROOT_TOKEN", root_token.expose());
         let launch = self.env.iter().fold(launch, |launch, (name, value)| launch.env(name, value));
-        let api = Api::new(&port.url()).below("/api/v4").with_token(Coordinator::ROOT_TOKEN);
-        Coordinator { process: launch.spawn_in("coordinator", dir), port, data_dir, api }
+        let api = Api::new(&port.url()).below("/api/v4").with_token(root_token.expose());
+        Coordinator {
+            process: launch.spawn_in("coordinator", dir),
+            port,
+            data_dir,
+            root_token,
+            api,
+        }
     }
 }
 
@@ -78,6 +91,7 @@ pub struct Coordinator {
     process: Process,
     port: Port,
     data_dir: PathBuf,
+    root_token: Token,
     api: Api,
 }
 
@@ -96,6 +110,10 @@ impl Coordinator {
         self.port.url()
     }
 
+    pub fn root_token(&self) -> &Token {
+        &self.root_token
+    }
+
     pub fn data_dir(&self) -> &Path {
         &self.data_dir
     }
@@ -107,7 +125,7 @@ impl Coordinator {
 
     /// See [`crate::metric`].
     pub async fn metric(&self, name: &str, labels: &[&str]) -> f64 {
-        let root = Api::new(&self.url()).with_token(Self::ROOT_TOKEN);
+        let root = Api::new(&self.url()).with_token(self.root_token.expose());
         crate::metric(&root.text("/-/metrics").await, name, labels)
     }
 
@@ -143,7 +161,7 @@ impl Coordinator {
         let new = json!({ "name": name, "path": name, "namespace_id": self.group(group).await });
         let id = id_of(&self.api.post("/projects", new).await);
         let git_url =
-            format!("http://root:{}@{}/{path}.git", Self::ROOT_TOKEN, self.port.address());
+            format!("http://root:{}@{}/{path}.git", self.root_token.expose(), self.port.address());
         Project {
             id,
             path: path.to_owned(),

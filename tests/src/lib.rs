@@ -19,6 +19,7 @@ mod postgres;
 mod process;
 mod redis;
 mod router;
+pub mod shell;
 pub mod sim;
 mod tools;
 mod wait;

@@ -27,6 +27,7 @@ pub struct RouterConfig {
     top: String,
     upstream: String,
     group: String,
+    group_token: Token,
     dispatch: String,
     tables: String,
     env: Vec<(String, String)>,
@@ -49,7 +50,8 @@ impl RouterConfig {
         Self {
             top: String::new(),
             upstream: format!("name = 'main'\nurl = '{upstream}'\ntoken = '{}'\n", token.expose()),
-            group: format!("name = 'default'\ntoken = '{}'\n", Router::GROUP_TOKEN),
+            group: "name = 'default'\n".to_owned(),
+            group_token: Token::new(Router::GROUP_TOKEN),
             dispatch: String::new(),
             tables: String::new(),
             env: Vec::new(),
@@ -67,6 +69,11 @@ impl RouterConfig {
 
     pub fn group(self, lines: &str) -> Self {
         Self { group: format!("{}{lines}\n", self.group), ..self }
+    }
+
+    /// Instead of [`Router::GROUP_TOKEN`].
+    pub fn group_token(self, token: &Token) -> Self {
+        Self { group_token: token.clone(), ..self }
     }
 
     /// `long_poll` is one second unless it is set here.
@@ -128,9 +135,10 @@ impl RouterConfig {
         let long_poll = if dispatch.contains("long_poll") { "" } else { "long_poll = '1s'\n" };
         format!(
             "listen = '{}'\nadmin_listen = '{}'\n{redis}{top}\n[[upstreams]]\n{upstream}\n\
-             [[runner_groups]]\n{group}\n[dispatch]\n{long_poll}{dispatch}\n{tables}",
+             [[runner_groups]]\ntoken = '{}'\n{group}\n[dispatch]\n{long_poll}{dispatch}\n{tables}",
             port.address(),
             admin_port.address(),
+            self.group_token.expose(),
         )
     }
 }
@@ -157,7 +165,7 @@ impl Router {
     }
 
     pub fn token(&self) -> Token {
-        Token::new(Self::GROUP_TOKEN)
+        self.config.group_token.clone()
     }
 
     /// A new simulated runner in the group `default`.
