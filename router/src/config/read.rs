@@ -35,7 +35,7 @@ pub(super) fn settings(root: &Table) -> Settings {
         dispatch: dispatch(&root.table("dispatch")),
         limits: limits(&root.table("limits")),
         egress: EgressSettings::read(&root.table("egress")),
-        scheduling: SchedulingSettings::default(),
+        scheduling: SchedulingSettings::read(&root.table("scheduling"), &runner_groups),
         upstreams,
         runner_groups,
     };

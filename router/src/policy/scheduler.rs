@@ -1,0 +1,434 @@
+//! Matches queued jobs to parked runners.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::fleet::{Access, Fleet, GroupId};
+use super::lanes::{LaneId, LaneKey, Lanes, Tier};
+use super::order::{Policy, Rank};
+use super::placement::{WarmHosts, misfit, share_path};
+use super::settings::SchedulingSettings;
+use super::tree::{History, Place, ShareId, Tree};
+use super::views::Holds;
+use crate::config::Settings;
+use crate::model::{JobKey, PollId, Runner, Ticket, Time};
+
+/// How long a job keeps away from the runners that lost it, for each loss,
+const AVOID_PER_LOSS: Duration = Duration::from_secs(2);
+/// and at most.
+const MAX_AVOID: Duration = Duration::from_secs(10);
+/// The history is saved every few seconds, so it leaves out the lightest shares.
+const SHARES_IN_HISTORY: usize = 2_000;
+
+/// What a queued job keeps when the settings change.
+pub(super) struct Waiting {
+    pub ticket: Arc<Ticket>,
+    rank: Rank,
+    expedited: bool,
+    avoid: Box<[Runner]>,
+    pub avoid_until: Time,
+}
+
+impl Waiting {
+    pub fn place(&self) -> Place {
+        (self.rank, self.ticket.key)
+    }
+}
+
+pub(super) struct Queued {
+    pub job: Waiting,
+    pub share: ShareId,
+    pub lane: LaneId,
+    /// When time alone will move it to another lane.
+    moves_at: Option<Time>,
+}
+
+pub(super) struct Running {
+    ticket: Arc<Ticket>,
+    runner: Runner,
+    pub share: ShareId,
+    /// Unknown for a job that was found in the journal.
+    started: Option<Time>,
+}
+
+/// Tell it each event, then call [`next`](Self::next) until it returns `None`, and again at
+/// [`next_deadline`](Self::next_deadline). The same calls always give the same answers.
+pub(crate) struct Scheduler {
+    pub(super) settings: Arc<Settings>,
+    pub(super) holds: Holds,
+    pub(super) tree: Tree,
+    pub(super) lanes: Lanes,
+    pub(super) fleet: Fleet,
+    pub(super) queued: HashMap<JobKey, Queued>,
+    pub(super) running: HashMap<JobKey, Running>,
+    pub(super) down: BTreeSet<String>,
+    custom_policy: bool,
+    upstream_shares: HashMap<Arc<str>, ShareId>,
+    warm: WarmHosts,
+    moves: BTreeSet<(Time, JobKey)>,
+    /// Nothing has happened that could make a match since `next` last found none.
+    exhausted: bool,
+}
+
+impl Scheduler {
+    pub fn new(settings: Arc<Settings>, custom: Option<Box<dyn Policy>>, now: Time) -> Self {
+        Self::with_holds(settings, custom, Holds::default(), now)
+    }
+
+    fn with_holds(
+        settings: Arc<Settings>,
+        custom: Option<Box<dyn Policy>>,
+        holds: Holds,
+        now: Time,
+    ) -> Self {
+        let (names, paths): (Vec<_>, Vec<_>) = (settings.upstreams.iter())
+            .filter_map(|upstream| {
+                Some((upstream.name.clone(), upstream.path.as_ref()?.to_ascii_lowercase()))
+            })
+            .unzip();
+        let mut tree = Tree::new(&settings.scheduling, &paths, &holds, now);
+        let upstream_shares =
+            names.into_iter().zip(paths.iter().map(|path| tree.find_or_add(path))).collect();
+        let custom_policy = custom.map(|policy| tree.policy = policy).is_some();
+        Self {
+            fleet: Fleet::new(&settings, &holds),
+            settings,
+            holds,
+            tree,
+            lanes: Lanes::default(),
+            queued: HashMap::new(),
+            running: HashMap::new(),
+            down: BTreeSet::new(),
+            custom_policy,
+            upstream_shares,
+            warm: WarmHosts::default(),
+            moves: BTreeSet::new(),
+            exhausted: false,
+        }
+    }
+
+    /// Keeps the jobs, the polls and the history.
+    pub fn reconfigure(&mut self, settings: Arc<Settings>, now: Time) {
+        self.rebuild(settings, self.holds.clone(), now);
+    }
+
+    pub fn set_holds(&mut self, holds: Holds, now: Time) {
+        if holds != self.holds {
+            self.rebuild(self.settings.clone(), holds, now);
+        }
+    }
+
+    /// Settings and holds change rarely and can change everything, so all is filed afresh.
+    fn rebuild(&mut self, settings: Arc<Settings>, holds: Holds, now: Time) {
+        let old = std::mem::replace(self, Self::with_holds(settings, None, holds, now));
+        let history = old.tree.history(usize::MAX, now);
+        if old.custom_policy {
+            (self.tree.policy, self.custom_policy) = (old.tree.policy, true);
+        }
+        (self.down, self.warm) = (old.down, old.warm);
+        self.tree.restore(&history, now);
+        for (poll, runner) in old.fleet.polls {
+            self.fleet.park(poll, runner);
+        }
+        for job in in_order(old.running) {
+            self.add_running(job.ticket, job.runner, job.started, now);
+        }
+        for queued in in_order(old.queued) {
+            self.add_queued(queued.job, now);
+        }
+    }
+
+    /// Queues a job, new or back from a lost offer. `avoid` has the runners that lost or declined it.
+    pub fn enqueue(&mut self, ticket: Arc<Ticket>, avoid: &[Runner], now: Time) {
+        self.remove(ticket.key, now);
+        let rank = Rank::new(self.tree.policy.rank_job(&ticket));
+        let avoid_until = now + AVOID_PER_LOSS.saturating_mul(avoid.len() as u32).min(MAX_AVOID);
+        self.add_queued(
+            Waiting { ticket, rank, expedited: false, avoid: avoid.into(), avoid_until },
+            now,
+        );
+    }
+
+    pub fn remove(&mut self, key: JobKey, now: Time) {
+        if let Some((_, share)) = self.unfile(key, now) {
+            self.settle(share, now);
+        }
+    }
+
+    /// Puts a job ahead of every priority. Limits and placement still apply.
+    pub fn expedite(&mut self, key: JobKey, now: Time) {
+        if let Some((job, share)) = self.unfile(key, now) {
+            self.file(Waiting { expedited: true, ..job }, share, now);
+        }
+    }
+
+    pub fn park(&mut self, poll: PollId, runner: Runner, _now: Time) {
+        self.fleet.park(poll, runner);
+        self.exhausted = false;
+    }
+
+    pub fn unpark(&mut self, poll: PollId) {
+        self.fleet.unpark(poll);
+    }
+
+    /// Takes the next job and the poll that gets it. The job holds a slot until it is released.
+    pub fn next(&mut self, now: Time) -> Option<(JobKey, PollId)> {
+        self.advance(now);
+        if self.exhausted {
+            return None;
+        }
+        let decision = self.decide(now);
+        self.exhausted = decision.is_none();
+        decision
+    }
+
+    fn advance(&mut self, now: Time) {
+        if self.tree.advance(now) {
+            self.exhausted = false;
+        }
+        while let Some(&(_, key)) = self.moves.first().filter(|&&(at, _)| at <= now) {
+            self.moves.pop_first();
+            if let Some((job, share)) = self.unfile(key, now) {
+                self.file(job, share, now);
+            }
+        }
+    }
+
+    fn decide(&mut self, now: Time) -> Option<(JobKey, PollId)> {
+        if self.fleet.polls.is_empty() {
+            return None;
+        }
+        let is_open =
+            |key: &LaneKey| self.fleet.has_runner(&key.access) && self.is_offerable(&key.upstream);
+        let mut open: Vec<_> = self
+            .tree
+            .startable()
+            .map(|(id, _)| id)
+            .filter(|&id| is_open(&self.lanes[id].key))
+            .collect();
+        if open.is_empty() {
+            return None;
+        }
+        let SchedulingSettings { aging_after, aging_percent, affinity, .. } =
+            self.settings.scheduling;
+        self.lanes.take_turn(&mut open, aging_percent);
+        let overdue = self.lanes.overdue(&open, aging_after, now).filter(|_| aging_percent > 0);
+        let key = overdue.or_else(|| self.tree.choose(&open, now))?;
+
+        let Queued { job, lane, .. } = self.queued.get(&key)?;
+        let warm = self.warm.get(affinity, &job.ticket.facts);
+        let poll = self.fleet.choose(&self.lanes[*lane].key.access, &job.avoid, warm)?;
+
+        let runner = self.fleet.unpark(poll)?;
+        let (Waiting { ticket, .. }, share) = self.unfile(key, now)?;
+        self.warm.remember(affinity, &ticket.facts, &runner);
+        self.tree.start(share, now);
+        self.hold_slot(Running { ticket, runner, share, started: Some(now) }, now);
+        Some((key, poll))
+    }
+
+    /// Counts an offered or running job that was found in the journal.
+    pub fn occupy(&mut self, ticket: Arc<Ticket>, runner: Runner, now: Time) {
+        self.remove(ticket.key, now);
+        self.warm.remember(self.settings.scheduling.affinity, &ticket.facts, &runner);
+        self.add_running(ticket, runner, None, now);
+    }
+
+    fn add_running(
+        &mut self,
+        ticket: Arc<Ticket>,
+        runner: Runner,
+        started: Option<Time>,
+        now: Time,
+    ) {
+        self.release(ticket.key, true, now);
+        let share = self.tree.find_or_add(&share_path(&self.settings, &ticket));
+        self.tree.occupy(share, now);
+        self.hold_slot(Running { ticket, runner, share, started }, now);
+    }
+
+    fn hold_slot(&mut self, job: Running, now: Time) {
+        self.settle(job.share, now);
+        self.fleet.occupy(&job.runner, self.tree.path(job.share));
+        self.running.insert(job.ticket.key, job);
+    }
+
+    /// Frees a job's slot. If it never `ran`, its share gets back what the offer cost.
+    pub fn release(&mut self, key: JobKey, ran: bool, now: Time) {
+        let Some(job) = self.running.remove(&key) else { return };
+        let held_for = job.started.map(|started| now.since(started));
+        self.tree.finish(job.share, held_for.filter(|_| ran), now);
+        if !ran {
+            self.tree.refund(job.share, held_for.unwrap_or_default(), now);
+            self.warm.forget(self.settings.scheduling.affinity, &job.ticket.facts, &job.runner);
+        } else if let Some(held_for) = held_for {
+            self.tree.policy.job_finished(&job.ticket, held_for);
+        }
+        self.settle(job.share, now);
+        self.fleet.release(&job.runner, self.tree.path(job.share));
+    }
+
+    /// During an outage none of an upstream's queued jobs is offered.
+    pub fn set_offerable(&mut self, upstream: &str, offerable: bool, _now: Time) {
+        if offerable {
+            self.exhausted &= !self.down.remove(upstream);
+        } else {
+            self.down.insert(upstream.to_owned());
+        }
+    }
+
+    /// When `next` may have a new answer though nothing has happened.
+    pub fn next_deadline(&self) -> Option<Time> {
+        self.moves.first().map(|&(at, _)| at).into_iter().chain(self.tree.next_deadline()).min()
+    }
+
+    pub fn holds(&self) -> &Holds {
+        &self.holds
+    }
+
+    pub fn is_paused(&self, upstream: &str) -> bool {
+        self.holds.paused || self.holds.paused_upstreams.contains(upstream)
+    }
+
+    fn is_offerable(&self, upstream: &str) -> bool {
+        !self.is_paused(upstream) && !self.down.contains(upstream)
+    }
+
+    /// The upstream's queued jobs that could start if a runner came: those that count against its look-ahead.
+    pub fn runnable(&self, upstream: &str) -> usize {
+        if self.is_paused(upstream) {
+            return 0;
+        }
+        let counts = |key: &LaneKey| &*key.upstream == upstream && !key.access.groups.is_empty();
+        self.tree
+            .startable()
+            .filter(|&(id, _)| counts(&self.lanes[id].key))
+            .map(|(_, jobs)| jobs)
+            .sum()
+    }
+
+    /// The parked polls that could run a new job of the upstream.
+    pub fn hungry(&self, upstream: &str, now: Time) -> usize {
+        if self.is_paused(upstream) {
+            return 0;
+        }
+        let share = self.upstream_shares.get(upstream).copied();
+        // A job that is not yet claimed could belong to any reserved share below the upstream's own.
+        let reservations =
+            self.fleet.reservations.around(share.map(|share| &**self.tree.path(share)));
+        let serving = (self.settings.runner_groups.iter().enumerate())
+            .filter(|(_, group)| group.upstreams.iter().any(|name| &**name == upstream));
+        let polls = serving.map(|(id, _)| {
+            self.fleet.groups[id].available().min(self.fleet.room(id, &reservations))
+        });
+        polls.sum::<usize>().min(share.map_or(usize::MAX, |share| self.tree.headroom(share, now)))
+    }
+
+    /// Sorts upstreams by their `path` shares, the most favoured first. Ties, and those with no path, keep their order.
+    pub fn claim_order(&self, upstreams: &mut [Arc<str>], now: Time) {
+        upstreams.sort_by_cached_key(|name| {
+            self.upstream_shares.get(name).map(|&id| self.tree.claim_rank(id, now))
+        });
+    }
+
+    pub fn history(&self, now: Time) -> History {
+        self.tree.history(SHARES_IN_HISTORY, now)
+    }
+
+    pub fn restore(&mut self, history: History, now: Time) {
+        self.tree.restore(&history, now);
+        self.exhausted = false;
+    }
+
+    fn add_queued(&mut self, job: Waiting, now: Time) {
+        let share = self.tree.find_or_add(&share_path(&self.settings, &job.ticket));
+        self.file(job, share, now);
+    }
+
+    fn file(&mut self, job: Waiting, share: ShareId, now: Time) {
+        let key = job.ticket.key;
+        let (lane, moves_at) = self.lane_for(&job, share, now);
+        let lane = self.lanes.join(lane, key);
+        self.tree.insert(share, lane, job.place(), now);
+        self.settle(share, now);
+        self.moves.extend(moves_at.map(|at| (at, key)));
+        self.queued.insert(key, Queued { job, share, lane, moves_at });
+    }
+
+    fn settle(&mut self, share: ShareId, now: Time) {
+        self.tree.settle(share, now);
+        self.exhausted = false;
+    }
+
+    /// Takes a job out of the queue. The caller settles its share.
+    fn unfile(&mut self, key: JobKey, now: Time) -> Option<(Waiting, ShareId)> {
+        let Queued { job, share, lane, moves_at } = self.queued.remove(&key)?;
+        if let Some(at) = moves_at {
+            self.moves.remove(&(at, key));
+        }
+        self.tree.remove(share, lane, job.place(), now);
+        self.lanes.leave(lane, key);
+        Some((job, share))
+    }
+
+    /// The groups that fit a job and are not drained, each with the time from which the job may go there.
+    /// The most preferred of them is open at once, as there is nothing better to wait for.
+    pub(super) fn openings(&self, ticket: &Ticket) -> Vec<(GroupId, Time)> {
+        let fitting = (self.settings.runner_groups.iter().enumerate()).filter(|&(id, group)| {
+            !self.fleet.groups[id].drained && misfit(group, ticket).is_none()
+        });
+        let preferred = fitting.clone().map(|(_, group)| group.spill_after).min();
+        let opens = |delay| if Some(delay) == preferred { Time(0) } else { ticket.arrived + delay };
+        fitting.map(|(id, group)| (id, opens(group.spill_after))).collect()
+    }
+
+    /// The lane that a job belongs in now, and when that next changes.
+    fn lane_for(&self, job: &Waiting, share: ShareId, now: Time) -> (LaneKey, Option<Time>) {
+        let (ticket, scheduling) = (&job.ticket, &self.settings.scheduling);
+        let mut moves_at: Option<Time> = None;
+        let mut before = |at: Time| {
+            if now < at {
+                moves_at = Some(moves_at.map_or(at, |earlier| earlier.min(at)));
+            }
+            now < at
+        };
+        let groups: Vec<_> = self
+            .openings(ticket)
+            .into_iter()
+            .filter(|&(_, at)| !before(at))
+            .map(|(id, _)| id)
+            .collect();
+        let usable = |runner: &&Runner| {
+            let group = self.fleet.group_id(&runner.group).filter(|id| groups.contains(id));
+            group.is_some_and(|id| !self.fleet.groups[id].is_drained(&runner.host))
+        };
+        let patient = !job.expedited && job.avoid.is_empty();
+        let warm =
+            self.warm.get(scheduling.affinity, &ticket.facts).filter(|_| patient).filter(usable);
+        let only = warm.filter(|_| before(ticket.arrived + scheduling.affinity_wait)).cloned();
+        let except = if before(job.avoid_until) { job.avoid.to_vec() } else { Vec::new() };
+        let key = LaneKey {
+            tier: if job.expedited {
+                Tier::Expedited
+            } else {
+                Tier::Priority(ticket.terms.priority)
+            },
+            aged: !job.expedited && !before(ticket.arrived + scheduling.aging_after),
+            upstream: ticket.facts.upstream.clone(),
+            access: Access {
+                groups,
+                reservations: self.fleet.reservations.above(self.tree.path(share)),
+                only,
+                except,
+            },
+        };
+        (key, moves_at)
+    }
+}
+
+fn in_order<T>(jobs: HashMap<JobKey, T>) -> impl Iterator<Item = T> {
+    let mut jobs: Vec<_> = jobs.into_iter().collect();
+    jobs.sort_unstable_by_key(|&(key, _)| key);
+    jobs.into_iter().map(|(_, job)| job)
+}
