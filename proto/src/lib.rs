@@ -17,6 +17,9 @@
 //! ```
 
 mod client;
+#[cfg(feature = "daemon")]
+#[doc(hidden)]
+pub mod daemon;
 mod failure;
 mod features;
 pub mod header;
