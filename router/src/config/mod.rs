@@ -1,7 +1,6 @@
 //! Settings: read from a file, flags and variables, with every mistake reported at once.
 
 mod document;
-mod egress;
 mod errors;
 mod files;
 mod fleet;
@@ -15,7 +14,6 @@ pub(crate) use errors::ConfigErrors;
 pub(crate) use settings::*;
 pub(crate) use source::Source;
 pub(crate) use table::Table;
-pub(crate) use values::Value;
 pub(crate) use values::{ByteSize, parse_duration, parse_share_path};
 
 #[cfg(test)]

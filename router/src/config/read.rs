@@ -8,9 +8,9 @@ use rustls::pki_types::pem::PemObject;
 use url::Url;
 
 use super::{
-    ByteSize, DispatchSettings, EgressSettings, LimitSettings, RedisSettings, Settings, Table,
-    TlsSettings, fleet,
+    ByteSize, DispatchSettings, LimitSettings, RedisSettings, Settings, Table, TlsSettings, fleet,
 };
+use crate::egress::EgressSettings;
 use crate::policy::SchedulingSettings;
 
 const LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8090);

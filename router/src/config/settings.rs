@@ -8,6 +8,7 @@ use std::time::Duration;
 use ci_proto::Token;
 use url::Url;
 
+use crate::egress::EgressSettings;
 use crate::policy::SchedulingSettings;
 
 #[derive(Clone, Debug)]
@@ -110,11 +111,6 @@ pub(crate) struct LimitSettings {
     pub max_parked_polls: usize,
     /// Undelivered log bytes, over all jobs.
     pub max_spool: u64,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct EgressSettings {
-    pub rewrite_api_url: bool,
 }
 
 impl Settings {
