@@ -232,5 +232,5 @@ fn a_project_outside_its_upstreams_path_is_charged_below_it() {
         let key = bench.submit(project, 1, 1)[0];
         bench.scheduler.share_of(key).unwrap()
     });
-    assert_eq!(shares, ["team/app".into(), "team/teammate/app".into()]);
+    assert_eq!(shares.map(|share| share.to_string()), ["team/app", "team/teammate/app"]);
 }
