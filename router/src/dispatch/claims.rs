@@ -30,7 +30,7 @@ impl Dispatcher {
         let mut order: Vec<Arc<str>> =
             self.servers.keys().filter(|upstream| self.may_claim(upstream, now)).cloned().collect();
         if order.len() > 1 {
-            self.scheduler.claim_order(&mut order, now);
+            self.sort_by_turn(&mut order, now);
         }
         // One each per round, so that a burst of free runners does not all go to the favourite.
         while !order.is_empty() {
@@ -38,7 +38,7 @@ impl Dispatcher {
         }
     }
 
-    fn start_claim(&mut self, upstream: &Arc<str>, now: Time) -> bool {
+    pub(super) fn start_claim(&mut self, upstream: &Arc<str>, now: Time) -> bool {
         if !self.may_claim(upstream, now) {
             return false;
         }
@@ -80,9 +80,7 @@ impl Dispatcher {
             let ahead = server.lookahead().saturating_sub(self.scheduler.runnable(name));
             ahead.max(hungry).saturating_sub(server.admitting)
         } else {
-            let spoken_for: usize =
-                self.rivals(name).map(|rival| rival.pacing.in_flight + rival.admitting).sum();
-            let hungry = hungry.saturating_sub(spoken_for);
+            let hungry = hungry.saturating_sub(self.spoken_for(name));
             let within_limit =
                 server.lookahead().saturating_add(hungry).saturating_sub(server.waiting());
             let is_stale = server
@@ -111,27 +109,6 @@ impl Dispatcher {
         }
     }
 
-    /// The other stock servers that claim only for waiting runners, and for the same ones.
-    fn rivals<'a>(&'a self, upstream: &'a Arc<str>) -> impl Iterator<Item = &'a Server> {
-        self.servers.values().filter(move |other| {
-            let name = &other.settings.name;
-            let shares_runners = || {
-                let mut groups = self.settings.runner_groups.iter();
-                groups.any(|group| {
-                    group.upstreams.contains(upstream) && group.upstreams.contains(name)
-                })
-            };
-            name != upstream && !other.is_two_phase() && other.lookahead() == 0 && shares_runners()
-        })
-    }
-
-    /// A request in flight is never canceled, so one that parks would keep its runner from every rival.
-    fn may_park(&self, upstream: &Arc<str>) -> bool {
-        let looks_ahead = |server: &Server| server.is_two_phase() || server.lookahead() > 0;
-        self.servers.get(upstream).is_some_and(looks_ahead)
-            || self.rivals(upstream).next().is_none()
-    }
-
     pub(super) fn on_claim_ended(
         &mut self,
         upstream: &Arc<str>,
@@ -150,6 +127,7 @@ impl Dispatcher {
         }
         let may_park = self.may_park(upstream);
         if let Some(server) = self.servers.get_mut(upstream) {
+            server.turn.dry_at = (!matches!(end, ClaimEnd::Job)).then_some(now);
             server.pacing.end(end, took, server.settings.poll_interval, may_park, now);
         }
     }
@@ -173,6 +151,7 @@ impl Dispatcher {
         // Keys start from the clock, so none is used twice although finished jobs are forgotten.
         self.last_key = self.last_key.saturating_add(1).max(now.0.saturating_mul(1000));
         let key = JobKey(self.last_key);
+        self.last_claimed_at = now;
         let probe = claimed.repeated || server.wants_probe(now);
         if probe {
             server.probing = Some(key);

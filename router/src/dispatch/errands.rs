@@ -141,7 +141,7 @@ impl Dispatcher {
             }
             (Errand::WriteNote { .. }, _) => self.drop_note(job),
             (Errand::Judge(_), _) => {
-                let why = "the server does not give this job's tags (GET /api/v4/job), and the settings need them";
+                let why = "the settings need this job's tags or variables, and neither GET /api/v4/job nor the store gave them";
                 self.fail(job, Failure::Rejected, why, now);
             }
             (_, _) => self.abandon(job),
@@ -174,7 +174,7 @@ impl Dispatcher {
             self.note_trouble(&upstream, *trouble, outage, now);
             return self.back_off(job, *trouble, now);
         }
-        self.mark_up(&upstream, now);
+        self.mark_up(&upstream);
         (job.live.failures, job.live.quiet_until) = (0, Time(0));
         match answer {
             Answer::Over(status) => self.close(job, *status),

@@ -41,7 +41,9 @@ impl Dispatcher {
     pub(super) fn start_identity_calls(&mut self, upstream: &Arc<str>, now: Time) {
         let Some(server) = self.servers.get_mut(upstream) else { return };
         let is_down = server.down_since.is_some();
-        let verify = !server.verifying && now >= server.verify_at;
+        let verify = !server.verifying
+            && now >= server.verify_at
+            && (!server.retired || (is_down && !server.errands.is_empty()));
         let rotate = !server.rotating && server.credential.rotate_at.is_some_and(|at| now >= at);
         let rotate = rotate && !is_down && !server.retired && !self.stopping;
         server.verifying |= verify;
@@ -74,12 +76,12 @@ impl Dispatcher {
                 if identity.two_phase {
                     self.detect(upstream, Mode::TwoPhase);
                 }
-                self.mark_up(upstream, now);
+                self.mark_up(upstream);
             }
             // Something answers, if not to `verify`. The calls that matter will show whether it is the server.
             Err(Trouble { kind: TroubleKind::Unexpected, .. }) => {
                 server.verify_at = now + VERIFY_EVERY;
-                self.mark_up(upstream, now);
+                self.mark_up(upstream);
             }
             Err(trouble) => {
                 self.note_trouble(upstream, trouble, trouble.kind.is_outage(), now);
@@ -147,14 +149,12 @@ impl Dispatcher {
         if outage && server.down_since.is_none() {
             (server.down_since, server.detected_at) = (Some(now), None);
             server.verify_at = now + backoff::after(trouble, 1, LONGEST_BACKOFF, now.0);
-            self.scheduler.set_offerable(upstream, false, now);
             self.emit(Event::UpstreamDown { upstream: upstream.clone() });
         }
     }
 
-    pub(super) fn mark_up(&mut self, upstream: &Arc<str>, now: Time) {
+    pub(super) fn mark_up(&mut self, upstream: &Arc<str>) {
         if self.servers.get_mut(upstream).is_some_and(|server| server.down_since.take().is_some()) {
-            self.scheduler.set_offerable(upstream, true, now);
             self.emit(Event::UpstreamUp { upstream: upstream.clone() });
         }
     }

@@ -117,7 +117,10 @@ impl Dispatcher {
                 });
             }
         }
-        let belongs = matches!(job.phase, Phase::Held) && job.live.hand_back == HandBack::No;
+        job.live.is_benched &= job.live.failures > 0;
+        let belongs = matches!(job.phase, Phase::Held)
+            && job.live.hand_back == HandBack::No
+            && !job.live.is_benched;
         match (std::mem::replace(&mut job.live.queued, belongs), belongs) {
             (false, true) => {
                 self.scheduler.enqueue(job.ticket.clone(), &job.lost_by, now);

@@ -111,6 +111,8 @@ pub(crate) struct Live {
     pub failures: u32,
     pub on_errand: bool,
     pub hand_back: HandBack,
+    /// Its last offer never left the router. If the server is failing it, it must not block the head of the queue.
+    pub is_benched: bool,
     pub queued: bool,
     /// The runner whose slot the job fills, and since when it runs there.
     pub slot: Option<(Runner, Option<Time>)>,

@@ -21,6 +21,7 @@ mod pacing;
 mod reports;
 mod server;
 mod spool;
+mod turns;
 mod work;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -54,6 +55,8 @@ pub(crate) struct Dispatcher {
     servers: BTreeMap<Arc<str>, server::Server>,
     polls: offers::Polls,
     notes: Notes,
+    offers_made: u64,
+    last_claimed_at: Time,
     stopping: bool,
     handing_back: bool,
 
@@ -95,6 +98,8 @@ impl Dispatcher {
             servers: BTreeMap::new(),
             polls: offers::Polls::default(),
             notes,
+            offers_made: 0,
+            last_claimed_at: now,
             stopping: false,
             handing_back: false,
             jobs: HashMap::new(),
@@ -200,7 +205,12 @@ impl Dispatcher {
         while let Some(&(_, key)) = self.deadlines.first().filter(|(at, _)| *at <= now) {
             self.edit(key, now, |this, job| this.on_deadline(job, now));
         }
+        self.give_first_refusals(now);
+        self.sync_offerable(now);
         self.make_offers(now);
+        if self.sync_offerable(now) {
+            self.make_offers(now);
+        }
         self.start_claims(now);
         self.end_polls_until(now);
         for upstream in self.servers.keys().cloned().collect::<Vec<_>>() {
@@ -223,6 +233,7 @@ impl Dispatcher {
                 Some(server.verify_at),
                 server.credential.rotate_at,
                 Some(server.pacing.not_before),
+                server.turn.first_refusal_until,
             ]
         });
         let job = self.deadlines.first().map(|(at, _)| *at);

@@ -131,6 +131,10 @@ impl Dispatcher {
         };
         let reply = self.edit(key, now, |this, job| {
             job.offers += 1;
+            this.offers_made += 1;
+            if let Some(server) = this.servers.get_mut(job.upstream()) {
+                server.turn.last_offer = this.offers_made;
+            }
             job.spool.base = job.spool.end;
             (job.live.queued, job.live.slot, job.live.heard_at) =
                 (false, Some((runner.clone(), None)), now);
@@ -158,6 +162,7 @@ impl Dispatcher {
         self.save(job.key());
         if cause == OfferLoss::Undelivered {
             job.offers = job.offers.saturating_sub(1);
+            job.live.is_benched = true;
         } else if job.offers >= self.settings.dispatch.max_offers {
             let what = if cause == OfferLoss::Declined { "declined it" } else { "did not answer" };
             let note = format!(

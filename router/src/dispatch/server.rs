@@ -7,6 +7,7 @@ use ci_proto::{Token, TokenDigest};
 use serde::{Deserialize, Serialize};
 
 use super::pacing::Pacing;
+use super::turns::Turn;
 use super::work::Trouble;
 use crate::config::{ModeSetting, UpstreamSettings};
 use crate::model::{JobKey, Time};
@@ -50,6 +51,7 @@ pub(crate) struct Server {
     pub verify_at: Time,
     pub verify_failures: u32,
     pub pacing: Pacing,
+    pub turn: Turn,
     pub errands: BTreeSet<(Time, JobKey)>,
     pub errands_in_flight: usize,
     pub admitting: usize,
@@ -92,6 +94,7 @@ impl Server {
             verify_at: Time(0),
             verify_failures: 0,
             pacing: Pacing::default(),
+            turn: Turn::default(),
             errands: BTreeSet::new(),
             errands_in_flight: 0,
             admitting: 0,
@@ -134,6 +137,11 @@ impl Server {
 
     pub fn lookahead(&self) -> usize {
         self.settings.lookahead.unwrap_or(if self.is_two_phase() { DEFAULT_LOOKAHEAD } else { 0 })
+    }
+
+    /// Whether jobs are claimed only for waiting runners, because holding would harm them.
+    pub fn is_on_demand(&self) -> bool {
+        !self.is_two_phase() && self.lookahead() == 0
     }
 
     pub fn keep_alive(&self) -> Duration {

@@ -19,29 +19,45 @@ pub(crate) struct RecentGrants(Mutex<Generations>);
 
 #[derive(Default)]
 struct Generations {
-    current: HashMap<TokenDigest, Box<Grant>>,
-    previous: HashMap<TokenDigest, Box<Grant>>,
+    current: HashMap<TokenDigest, Remembered>,
+    previous: HashMap<TokenDigest, Remembered>,
     started: Option<Instant>,
 }
 
+struct Remembered {
+    grant: Box<Grant>,
+    /// A read may present the server's token, which never becomes the holder's.
+    is_holder: bool,
+}
+
 impl RecentGrants {
-    pub(super) fn remember(&self, token: TokenDigest, grant: &Grant) {
+    pub(super) fn remember(&self, token: TokenDigest, grant: &Grant, is_holder: bool) {
         let mut generations = self.0.lock();
         if generations.started.is_none_or(|at| at.elapsed() >= GENERATION) {
             generations.previous = std::mem::take(&mut generations.current);
             generations.started = Some(Instant::now());
         }
-        generations.current.insert(token, Box::new(grant.clone()));
+        let is_holder = is_holder || generations.find(&token).is_some_and(|known| known.is_holder);
+        generations.current.insert(token, Remembered { grant: Box::new(grant.clone()), is_holder });
     }
 
-    pub(super) fn recall(&self, token: &TokenDigest) -> Option<Box<Grant>> {
+    pub(super) fn recall(&self, token: &TokenDigest, as_holder: bool) -> Option<Box<Grant>> {
         let generations = self.0.lock();
-        generations.current.get(token).or_else(|| generations.previous.get(token)).cloned()
+        generations
+            .find(token)
+            .filter(|known| known.is_holder || !as_holder)
+            .map(|known| known.grant.clone())
     }
 
     pub(super) fn forget(&self, token: &TokenDigest) {
         let mut generations = self.0.lock();
         generations.current.remove(token);
         generations.previous.remove(token);
+    }
+}
+
+impl Generations {
+    fn find(&self, token: &TokenDigest) -> Option<&Remembered> {
+        self.current.get(token).or_else(|| self.previous.get(token))
     }
 }

@@ -47,9 +47,8 @@ impl<'a> Holder<'a> {
         let token = token.digest();
         match router.engine.call(Command::Report { token, job_id, report }).await {
             Ok(Reply::Granted(grant)) => {
-                // A read may present the server's token, which must not be remembered as the holder's.
-                if grant.standing != Standing::Waiting && report != Report::Read {
-                    router.grants.remember(token, &grant);
+                if grant.standing != Standing::Waiting {
+                    router.grants.remember(token, &grant, report != Report::Read);
                 }
                 Holder::new(router, token, grant).map(Next::Act)
             }
@@ -73,7 +72,7 @@ impl<'a> Holder<'a> {
             matches!(report, Report::Read | Report::Running | Report::Log | Report::Upload);
         let grant = router
             .grants
-            .recall(&token)
+            .recall(&token, report != Report::Read)
             .filter(|grant| is_safe && job_id.is_none_or(|id| id == grant.target.job_id));
         let grant =
             Grant { reachable: true, spooled: false, ..*grant.ok_or(Problem::Unavailable)? };

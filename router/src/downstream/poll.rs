@@ -15,7 +15,9 @@ use parking_lot::Mutex;
 use super::holder::Holder;
 use super::wire::{self, Problem};
 use super::{identity, payload};
-use crate::dispatch::{Acceptance, Command, Grant, Poll, Reply};
+use crate::dispatch::{
+    Acceptance, Answer, Command, Grant, Poll, Reply, Report, Standing, TroubleKind,
+};
 use crate::model::Runner;
 use crate::shared::Shared;
 
@@ -142,12 +144,18 @@ impl Parked {
             && (!holder.grant.committed || holder.grant.spent.as_secs() > 0)
         {
             fresh = holder.commit(!holder.grant.committed).await?;
-            let is_canceling = holder.grant.standing == crate::dispatch::Standing::Canceling;
+            let is_canceling = holder.grant.standing == Standing::Canceling;
+            if !holder.grant.committed && holder.grant.reachable {
+                holder.tell(Answer::Trouble(TroubleKind::Unexpected.into()));
+            }
             if !holder.grant.committed || is_canceling {
                 return Err(Problem::Unavailable);
             }
         }
-        let payload = holder.payload(fresh, &self.token, self.called.as_deref()).await?;
+        let payload = holder.payload(fresh, &self.token, self.called.as_deref()).await;
+        // This counts as a lost offer, so that a damaged record fails its own job instead of blocking the queue.
+        let decline = Command::Report { token: self.digest, job_id: None, report: Report::Decline };
+        let payload = payload.inspect_err(|_| self.router.engine.tell(decline))?;
         Ok(wire::json(StatusCode::CREATED, payload.to_vec()))
     }
 }

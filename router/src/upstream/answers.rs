@@ -2,17 +2,12 @@
 
 use std::time::Duration;
 
-use ci_proto::{ClientError, JobStatus};
+use ci_proto::JobStatus;
 use http::StatusCode;
 
 use crate::dispatch::{Answer, FinalStatus, Standing, Trouble, TroubleKind};
 
 const LONGEST_REPEAT: Duration = Duration::from_secs(64);
-
-pub(super) fn unreachable(upstream: &str, error: &ClientError) -> Trouble {
-    tracing::debug!(upstream, "no answer from the upstream: {error}");
-    TroubleKind::Unreachable.into()
-}
 
 /// For an answer that is not the one hoped for.
 pub(super) fn trouble(http: &ci_proto::Answer) -> Trouble {

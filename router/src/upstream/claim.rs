@@ -41,7 +41,7 @@ pub(super) async fn claim(
     {
         Ok(answer) => answer,
         Err(error) if error.status() == Some(StatusCode::CREATED) => return ClaimEnd::Unreadable,
-        Err(error) => return ClaimEnd::Trouble(answers::unreachable(&caller.upstream, &error)),
+        Err(error) => return ClaimEnd::Trouble(link.unreachable(&error)),
     };
     match answer.status() {
         StatusCode::CREATED => {

@@ -115,7 +115,7 @@ async fn judge(
     }
     let mut variables = Vec::new();
     if settings.scheduling.judges_jobs() {
-        let payload = router.store.payload(ticket.key).await.map_err(|_| own_fault())?;
+        let payload = router.store.payload(ticket.key).await.map_err(|_| Answer::Rejected(None))?;
         let payload = JobPayload::parse(&payload).map_err(|_| Answer::Rejected(None))?;
         variables
             .extend(payload.variables().into_iter().map(|variable| (variable.key, variable.value)));

@@ -33,7 +33,7 @@ pub(super) async fn verify(router: &Shared, caller: &Caller) -> Result<Identity,
         info: info(caller),
     };
     let answer = link.client.timeout(VERIFY_TIMEOUT).verify(&request).await;
-    let answer = answer.map_err(|error| answers::unreachable(&caller.upstream, &error))?;
+    let answer = answer.map_err(|error| link.unreachable(&error))?;
     if answer.status() != StatusCode::OK {
         return Err(answers::trouble(&answer));
     }
@@ -48,7 +48,7 @@ pub(super) async fn verify(router: &Shared, caller: &Caller) -> Result<Identity,
 pub(super) async fn rotate(router: &Shared, caller: &Caller) -> Result<(), Trouble> {
     let link = router.link(&caller.upstream).ok_or(TroubleKind::Unexpected)?;
     let answer = link.client.timeout(ERRAND_TIMEOUT).reset_token(&caller.token).await;
-    let answer = answer.map_err(|error| answers::unreachable(&caller.upstream, &error))?;
+    let answer = answer.map_err(|error| link.unreachable(&error))?;
     let credentials =
         answer.json::<RunnerCredentials>().ok().filter(|_| answer.status().is_success());
     let credentials = credentials.ok_or_else(|| answers::trouble(&answer))?;

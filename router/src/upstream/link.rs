@@ -1,5 +1,6 @@
 //! The connection to one upstream, and the calls about a job.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -7,6 +8,7 @@ use bytes::Bytes;
 use ci_proto::{
     Client, ClientError, JobId, JobState, JobUpdate, ProvisioningStatus, VerifyRequest,
 };
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use http::StatusCode;
 use reqwest::{Certificate, ClientBuilder};
 use tokio::sync::Semaphore;
@@ -29,6 +31,7 @@ pub(crate) struct Link {
     pub(super) client: Client,
     pub(super) budget: Budget,
     relays: Semaphore,
+    warnings: DefaultDirectRateLimiter,
 }
 
 pub(crate) enum JobCall {
@@ -73,6 +76,7 @@ impl Link {
             http,
             settings: settings.clone(),
             budget: Budget::new(settings.claims_per_minute),
+            warnings: RateLimiter::direct(Quota::per_minute(NonZeroU32::MIN)),
             relays: Semaphore::new(RELAYS_AT_ONCE),
         })
     }
@@ -139,10 +143,16 @@ impl Link {
             // A server may lack these two routes, or keep `GET /job` from a job that has not started.
             Ok(http) if lacks_route(call, http.status()) => (Answer::Rejected(None), Some(http)),
             Ok(http) => (answers::about_job(&http, log_end), Some(http)),
-            Err(error) => {
-                (Answer::Trouble(answers::unreachable(&self.settings.name, &error)), None)
-            }
+            Err(error) => (Answer::Trouble(self.unreachable(&error)), None),
         }
+    }
+
+    /// Logs the cause, once a minute.
+    pub(super) fn unreachable(&self, error: &ClientError) -> Trouble {
+        if self.warnings.check().is_ok() {
+            tracing::warn!(upstream = &*self.settings.name, "no answer from the upstream: {error}");
+        }
+        TroubleKind::Unreachable.into()
     }
 
     /// The same for every replica and restart, so that the server sees one runner manager. It must stay so: the

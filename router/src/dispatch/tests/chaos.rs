@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use bytes::Bytes;
 use ci_proto::TokenDigest;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use super::model_disk::Disk;
 use super::model_server::{ModelServer, State};
 use super::{START, claimed, settings};
 use crate::dispatch::*;
@@ -74,13 +74,6 @@ struct Promise {
     success: Option<bool>,
 }
 
-#[derive(Default)]
-struct Disk {
-    jobs: BTreeMap<JobKey, Job>,
-    logs: BTreeMap<(JobKey, u64), Bytes>,
-    notes: Notes,
-}
-
 struct World {
     random: SmallRng,
     now: Time,
@@ -97,44 +90,6 @@ struct World {
     promises: HashMap<(usize, usize), Promise>,
     offers_lost: usize,
     is_calm: bool,
-}
-
-impl Disk {
-    fn apply(&mut self, changes: Vec<Change>) {
-        for change in changes {
-            match change {
-                Change::Job(job) => drop(self.jobs.insert(job.key(), *job)),
-                Change::Log { key, offset, bytes } => {
-                    drop(self.logs.insert((key, offset + bytes.len() as u64), bytes))
-                }
-                Change::TrimLog { key, until } => {
-                    self.logs.retain(|(of, end), _| *of != key || *end > until)
-                }
-                Change::Remove { key } => {
-                    self.jobs.remove(&key);
-                    self.logs.retain(|(of, _), _| *of != key);
-                }
-                Change::Notes(notes) => self.notes = *notes,
-                Change::Payload { .. } => {}
-            }
-        }
-    }
-
-    fn log(&self, key: JobKey, from: u64) -> Vec<u8> {
-        let chunks: Vec<_> = self.logs.range((key, from + 1)..=(key, u64::MAX)).collect();
-        let Some(((_, end), _)) = chunks.last() else { return Vec::new() };
-        let bytes: Vec<u8> = chunks.iter().flat_map(|(_, bytes)| bytes.to_vec()).collect();
-        bytes[bytes.len() - (end - from) as usize..].to_vec()
-    }
-
-    /// Through the stored form, so that nothing survives that a real store would lose.
-    fn snapshot(&self) -> Snapshot {
-        let jobs = self
-            .jobs
-            .values()
-            .map(|job| serde_json::from_slice(&serde_json::to_vec(job).unwrap()).unwrap());
-        Snapshot { jobs: jobs.collect(), notes: self.notes.clone() }
-    }
 }
 
 fn server_index(upstream: &str) -> usize {

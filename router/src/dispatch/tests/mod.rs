@@ -1,8 +1,10 @@
 //! The dispatcher on a fake clock.
 
 mod chaos;
+mod model_disk;
 mod model_server;
 mod situations;
+mod turns;
 
 use std::sync::Arc;
 

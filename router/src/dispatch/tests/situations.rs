@@ -319,3 +319,25 @@ fn a_stopping_router_hands_back_only_when_nobody_takes_over() {
         assert_eq!(bench.claims(), still_claimed);
     }
 }
+
+#[test]
+fn a_job_that_cannot_be_committed_does_not_block_the_queue() {
+    let mut bench = Bench::new(true, 2, "", "");
+    let first = *bench.dispatcher.jobs.keys().min().unwrap();
+    let token = bench.poll(Acceptance::Legacy).unwrap();
+    let throttled =
+        Trouble { kind: TroubleKind::Throttled, retry_after: Some(Duration::from_secs(60)) };
+    bench.call(Command::Relayed {
+        key: first,
+        answer: Answer::Trouble(throttled),
+        refreshed: None,
+    });
+    bench.call(Command::Leave { token });
+    let other = bench.poll(Acceptance::Legacy).unwrap();
+    assert!(
+        matches!(bench.report(other, Report::Log), Reply::Granted(grant) if grant.key != first)
+    );
+    assert!(bench.poll(Acceptance::Legacy).is_none());
+    bench.pass(61);
+    assert!(bench.poll(Acceptance::Legacy).is_some());
+}
