@@ -1,3 +1,25 @@
 //! A GitLab-compatible CI server with two-phase job commit and merge trains.
 
+mod api;
+mod app;
 mod ci_config;
+mod cli;
+mod events;
+mod job;
+mod job_token;
+mod logs;
+mod metrics;
+mod objects;
+mod pipelines;
+mod processing;
+mod queue;
+mod runners;
+mod secrets;
+mod serve;
+mod settings;
+mod storage;
+mod store;
+mod time;
+mod workers;
+
+pub use cli::main;

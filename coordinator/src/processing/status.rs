@@ -125,7 +125,10 @@ impl Status {
         use Status::*;
         match self {
             Created => {
-                matches!(next, WaitingForResource | Pending | Manual | Scheduled | Skipped | Failed | Canceled)
+                matches!(
+                    next,
+                    WaitingForResource | Pending | Manual | Scheduled | Skipped | Failed | Canceled
+                )
             }
             Manual => matches!(next, WaitingForResource | Pending | Failed | Canceled),
             Scheduled => matches!(next, WaitingForResource | Pending | Manual | Failed | Canceled),

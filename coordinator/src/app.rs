@@ -1,0 +1,67 @@
+//! What every request and worker shares.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use anyhow::Result;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+use crate::events::Events;
+use crate::metrics::Metrics;
+use crate::objects::Objects;
+use crate::pipelines;
+use crate::queue::Queue;
+use crate::secrets::Sealer;
+use crate::settings::Settings;
+use crate::store::{self, Db};
+
+#[derive(Clone)]
+pub struct App(Arc<Shared>);
+
+pub struct Shared {
+    pub settings: Settings,
+    /// Without a trailing slash.
+    pub external_url: String,
+    pub db: Db,
+    pub objects: Objects,
+    pub sealer: Sealer,
+    pub events: Arc<Events>,
+    pub queue: Arc<Queue>,
+    pub pipelines: Arc<pipelines::Driver>,
+    pub metrics: Metrics,
+    /// One permit for each request in progress that may be refused under load.
+    pub requests: Semaphore,
+    pub shutdown: CancellationToken,
+}
+
+impl Deref for App {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+impl App {
+    pub async fn open(settings: Settings, external_url: String) -> Result<Self> {
+        let queue = Arc::new(Queue::new(settings.jobs.no_two_phase));
+        let pipelines = Arc::<pipelines::Driver>::default();
+        let events = Arc::new(Events::new(queue.clone(), pipelines.clone()));
+        let db = settings.storage.database(events.clone()).await?;
+        store::migrate(&db).await?;
+        Ok(Self(Arc::new(Shared {
+            external_url,
+            objects: Objects::open(&settings.storage)?,
+            sealer: settings.storage.sealer(&db).await?,
+            db,
+            events,
+            queue,
+            pipelines,
+            metrics: Metrics::default(),
+            requests: Semaphore::new(settings.limits.max_requests),
+            shutdown: CancellationToken::new(),
+            settings,
+        })))
+    }
+}

@@ -1,0 +1,66 @@
+//! The command line.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::serve::serve;
+use crate::settings::Settings;
+
+const EXAMPLES: &str = "\
+Examples:
+  ci-coordinator serve --listen 127.0.0.1:8080 --data-dir data
+  ci-coordinator lint .gitlab-ci.yml --ref main
+  ci-coordinator backup --data-dir data /backups/monday
+  ci-coordinator completions bash > /etc/bash_completion.d/ci-coordinator";
+
+const SERVE_EXAMPLES: &str = "\
+Examples:
+  ci-coordinator serve --listen 0.0.0.0:8080 --data-dir data --external-url http://ci.internal:8080
+  ci-coordinator serve --data-dir /mnt/shared --database-url postgres://ci@db/ci \\
+      --redis-url redis://redis --object-store-url s3://ci-objects";
+
+#[derive(Parser)]
+#[command(name = "ci-coordinator", version, about, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the server
+    #[command(after_help = SERVE_EXAMPLES)]
+    Serve(Box<Settings>),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Runs the `ci-coordinator` command with this process's arguments.
+pub fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Serve(settings) => block_on(serve(*settings)),
+        Command::Completions { shell } => completions(shell),
+    };
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn block_on(work: impl Future<Output = Result<()>>) -> Result<ExitCode> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_timeout(Duration::from_secs(5));
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<ExitCode> {
+    // Through a buffer, because the generator panics when a pipe is closed.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "ci-coordinator", &mut script);
+    std::io::Write::write_all(&mut std::io::stdout(), &script)?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,119 @@
+//! A runner's row. No IO.
+
+use ci_proto::RunnerInfo;
+use serde_json::{Value, json};
+
+use crate::queue::{Filter, Scope};
+use crate::time::now;
+
+pub const ONLINE_MS: i64 = 2 * 3_600_000;
+pub const STALE_MS: i64 = 7 * 86_400_000;
+
+#[derive(Clone)]
+pub struct Runner {
+    pub id: i64,
+    /// The instance, or the group or project that it belongs to.
+    pub owner: Scope,
+    /// The projects that a project runner serves, its owner included.
+    pub project_ids: Vec<i64>,
+    pub token_digest: String,
+    pub token_expires_at: Option<i64>,
+    pub description: String,
+    pub maintenance_note: String,
+    pub tags: Vec<String>,
+    pub run_untagged: bool,
+    /// Takes only jobs of protected refs.
+    pub protected: bool,
+    pub paused: bool,
+    /// Cannot be enabled for further projects.
+    pub locked: bool,
+    /// In seconds; caps the timeout of its jobs.
+    pub maximum_timeout: Option<i64>,
+    pub created_at: i64,
+    pub contacted_at: Option<i64>,
+}
+
+pub struct Manager {
+    pub id: i64,
+    pub system_id: String,
+    pub info: RunnerInfo,
+    pub created_at: i64,
+    pub contacted_at: i64,
+}
+
+impl Runner {
+    pub fn new(owner: Scope, now: i64) -> Self {
+        Self {
+            id: 0,
+            owner,
+            project_ids: if let Scope::Project(id) = owner { vec![id] } else { Vec::new() },
+            token_digest: String::new(),
+            token_expires_at: None,
+            description: String::new(),
+            maintenance_note: String::new(),
+            tags: Vec::new(),
+            run_untagged: true,
+            protected: false,
+            paused: false,
+            locked: false,
+            maximum_timeout: None,
+            created_at: now,
+            contacted_at: None,
+        }
+    }
+
+    pub fn kind(&self) -> &'static str {
+        match self.owner {
+            Scope::Instance => "instance_type",
+            Scope::Group(_) => "group_type",
+            Scope::Project(_) => "project_type",
+        }
+    }
+
+    /// A paused runner has no scope, and so matches nothing.
+    pub fn filter(&self) -> Filter {
+        let scopes = match self.owner {
+            _ if self.paused => Vec::new(),
+            Scope::Project(_) => self.project_ids.iter().copied().map(Scope::Project).collect(),
+            owner => vec![owner],
+        };
+        let (tags, run_untagged) = (self.tags.clone(), self.run_untagged);
+        Filter { scopes, tags, run_untagged, protected_only: self.protected }
+    }
+
+    pub fn status(&self, now: i64) -> &'static str {
+        contact_status(self.created_at, self.contacted_at, now)
+    }
+
+    /// GitLab's entity for a runner in a list or a job.
+    pub fn summary_json(&self) -> Value {
+        let status = self.status(now());
+        json!({
+            "id": self.id,
+            "description": self.description,
+            "ip_address": null,
+            "active": !self.paused,
+            "paused": self.paused,
+            "is_shared": self.owner == Scope::Instance,
+            "runner_type": self.kind(),
+            "name": null,
+            "online": status == "online",
+            "status": status,
+        })
+    }
+}
+
+impl Manager {
+    pub fn status(&self, now: i64) -> &'static str {
+        contact_status(self.created_at, Some(self.contacted_at), now)
+    }
+}
+
+fn contact_status(created_at: i64, contacted_at: Option<i64>, now: i64) -> &'static str {
+    match contacted_at {
+        _ if now - contacted_at.unwrap_or(created_at) > STALE_MS => "stale",
+        None => "never_contacted",
+        Some(time) if now - time > ONLINE_MS => "offline",
+        Some(_) => "online",
+    }
+}

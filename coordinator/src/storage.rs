@@ -1,0 +1,60 @@
+//! Opens the data folder and the database that the settings name.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::os::unix::fs::DirBuilderExt;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::events::Events;
+use crate::secrets::{KEY_FILE, Sealer};
+use crate::settings::Storage;
+use crate::store::{Db, installation};
+
+pub const DATABASE_FILE: &str = "coordinator.db";
+
+impl Storage {
+    pub fn create_data_dir(&self) -> Result<()> {
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(&self.data_dir);
+        created
+            .with_context(|| format!("cannot create the data folder {}", self.data_dir.display()))
+    }
+
+    /// Keeps other servers off an embedded database for as long as the file is open.
+    pub fn lock(&self) -> Result<Option<File>> {
+        if self.database_url.is_some() {
+            return Ok(None);
+        }
+        let path = self.data_dir.join("coordinator.lock");
+        let context = || format!("cannot lock {}", path.display());
+        let file = File::create(&path).with_context(context)?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(file)),
+            Err(TryLockError::WouldBlock) => bail!(
+                "another coordinator is using {}; replicas need --database-url",
+                self.data_dir.display()
+            ),
+            Err(TryLockError::Error(error)) => Err(error).with_context(context),
+        }
+    }
+
+    pub async fn database(&self, events: Arc<Events>) -> Result<Db> {
+        match &self.database_url {
+            Some(url) => Db::postgres(url, self.database_connections, events).await,
+            None => Db::sqlite(&self.data_dir.join(DATABASE_FILE), events).await,
+        }
+    }
+
+    /// The key, once it is known to be the one that this database's secrets were sealed with.
+    pub async fn sealer(&self, db: &Db) -> Result<Sealer> {
+        let sealer = Sealer::load(self)?;
+        let fingerprint = sealer.derive("fingerprint");
+        ensure!(
+            installation::settle(db, "key_fingerprint", &fingerprint).await? == fingerprint,
+            "the database was set up with another secret key; give that key in \
+             CI_COORDINATOR_SECRET_KEY, or put it back as {}",
+            self.data_dir.join(KEY_FILE).display()
+        );
+        Ok(sealer)
+    }
+}
