@@ -130,6 +130,8 @@ pub(crate) struct Grant {
     pub server_url: Option<Arc<str>>,
     /// The job's state as its holder should see it.
     pub standing: Standing,
+    /// If not, the holder is stopped outright when the job is `canceling`.
+    pub cancels_gracefully: bool,
     /// Whether the server already counts the job as running.
     pub committed: bool,
     /// How much of the job's timeout went by before its runner had it.

@@ -228,12 +228,22 @@ impl Dispatcher {
         }
         if standing == Standing::Canceling && !std::mem::replace(&mut job.canceling, true) {
             self.save(job.key());
-            // Nothing has run, so there is nothing to wind down, but the server waits for a final state.
-            if job.is_waiting() || matches!(job.phase, Phase::Offered(_)) {
+            // Unless a runner winds the job down, the final state that the server waits for must come from here.
+            let winds_down = match &job.phase {
+                Phase::Running(holder) => holder.cancels_gracefully,
+                Phase::Finishing(_) | Phase::Closed(_) => true,
+                Phase::Admitting { .. } | Phase::Held | Phase::Offered(_) => false,
+            };
+            if !winds_down {
                 let outcome =
                     Outcome { failure_reason: Some("job_canceled".into()), ..Outcome::default() };
-                let ending =
-                    Ending { outcome, note: None, reporter: None, accepted: false, since: now };
+                let ending = Ending {
+                    outcome,
+                    note: None,
+                    reporter: None,
+                    accepted: job.is_accepted(),
+                    since: now,
+                };
                 job.phase = Phase::Finishing(Box::new(ending));
             }
         }

@@ -54,6 +54,8 @@ pub(crate) struct Holder {
     pub token: TokenDigest,
     pub runner: Runner,
     pub acceptance: Acceptance,
+    /// Whether the runner understands `canceling`. The router promises the server that, whichever runner it is.
+    pub cancels_gracefully: bool,
     /// When the offer was made or, once running, accepted.
     pub since: Time,
 }

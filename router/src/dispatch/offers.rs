@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use ci_proto::TokenDigest;
+use ci_proto::{Features, TokenDigest};
 
 use super::command::{CallId, Poll, Reply};
 use super::event::{Failure, OfferLoss};
@@ -23,6 +23,7 @@ struct Parked {
     token: TokenDigest,
     runner: Runner,
     acceptance: Acceptance,
+    cancels_gracefully: bool,
     until: Time,
 }
 
@@ -63,13 +64,20 @@ impl Dispatcher {
         if self.polls.len() >= self.settings.limits.max_parked_polls {
             return Some(Reply::Full);
         }
+        let cancels_gracefully = poll.features.contains(Features::CANCEL_GRACEFULLY);
         self.see_features(&poll.runner, poll.features, now);
         let id = PollId(call.0);
         self.scheduler.park(id, poll.runner.clone(), now);
         let until = now + poll.wait;
         self.polls.insert(
             id,
-            Parked { token: poll.token, runner: poll.runner, acceptance: poll.acceptance, until },
+            Parked {
+                token: poll.token,
+                runner: poll.runner,
+                acceptance: poll.acceptance,
+                cancels_gracefully,
+                until,
+            },
         );
         None
     }
@@ -126,7 +134,9 @@ impl Dispatcher {
     }
 
     fn offer(&mut self, key: JobKey, poll: PollId, now: Time) {
-        let Some(Parked { token, runner, acceptance, .. }) = self.polls.remove(poll) else {
+        let Some(Parked { token, runner, acceptance, cancels_gracefully, .. }) =
+            self.polls.remove(poll)
+        else {
             return;
         };
         let reply = self.edit(key, now, |this, job| {
@@ -138,8 +148,13 @@ impl Dispatcher {
             job.spool.base = job.spool.end;
             (job.live.queued, job.live.slot, job.live.heard_at) =
                 (false, Some((runner.clone(), None)), now);
-            job.phase =
-                Phase::Offered(Holder { token, runner: runner.clone(), acceptance, since: now });
+            job.phase = Phase::Offered(Holder {
+                token,
+                runner: runner.clone(),
+                acceptance,
+                cancels_gracefully,
+                since: now,
+            });
             this.save(key);
             let waited = now.since(job.ticket.arrived);
             this.emit(Event::Offered {

@@ -167,6 +167,7 @@ impl Dispatcher {
             project: job.ticket.facts.project.clone(),
             server_url: job.server_url.clone(),
             standing: standing(job),
+            cancels_gracefully: job.holder().is_some_and(|holder| holder.cancels_gracefully),
             committed: job.committed_at.is_some(),
             spent: job.spent(now),
             log_base: job.spool.base,

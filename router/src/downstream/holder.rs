@@ -104,6 +104,9 @@ impl<'a> Holder<'a> {
         match answer {
             Answer::Over(status) => return Err(Problem::Refused(status)),
             Answer::Trouble(_) => self.grant.reachable = false,
+            _ if standing == Some(Standing::Canceling) && !self.grant.cancels_gracefully => {
+                return Err(Problem::Refused(FinalStatus::Canceled));
+            }
             _ if standing == Some(Standing::Canceling) => self.grant.standing = Standing::Canceling,
             _ => {}
         }

@@ -168,7 +168,9 @@ impl World {
             token,
             runner: identity,
             acceptance,
-            features: Arc::default(),
+            features: Arc::new(
+                ["cancel_gracefully".to_owned()].into_iter().take(runner % 2).collect(),
+            ),
             wait: Duration::from_secs(10),
         };
         self.send(runner, Command::Poll(Box::new(poll)));

@@ -341,3 +341,14 @@ fn a_job_that_cannot_be_committed_does_not_block_the_queue() {
     bench.pass(61);
     assert!(bench.poll(Acceptance::Legacy).is_some());
 }
+
+#[test]
+fn a_runner_that_cannot_cancel_gracefully_is_stopped_and_the_job_ended_for_it() {
+    let mut bench = Bench::new(false, 1, "", "");
+    let token = bench.poll(Acceptance::Legacy).unwrap();
+    bench.report(token, Report::Log);
+    bench.server.cancel(0);
+    bench.pass(31);
+    assert_eq!(bench.server.jobs[0].state, State::Over(FinalStatus::Canceled));
+    assert!(matches!(bench.report(token, Report::Log), Reply::Refused(FinalStatus::Canceled)));
+}
