@@ -15,6 +15,7 @@ mod engine;
 mod model;
 mod policy;
 mod shared;
+mod simulate;
 mod store;
 mod upstream;
 

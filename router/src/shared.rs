@@ -17,6 +17,7 @@ use crate::downstream::{FeatureSets, RecentGrants};
 use crate::egress::Egress;
 use crate::engine::Engine;
 use crate::policy::PolicyFactory;
+use crate::simulate::Recorder;
 use crate::store::Store;
 use crate::upstream::Link;
 
@@ -28,6 +29,7 @@ pub(crate) struct Shared {
     pub engine: Engine,
     pub egress: Egress,
     pub metrics: Metrics,
+    recorder: Recorder,
     pub grants: RecentGrants,
     pub feature_sets: FeatureSets,
     /// Claims and token rotations whose outcome is not stored yet.
@@ -73,6 +75,7 @@ impl Shared {
             egress: Egress::new(store.sealer()),
             store,
             metrics: Metrics::new(),
+            recorder: Recorder::default(),
             grants: RecentGrants::default(),
             feature_sets: FeatureSets::default(),
             unrecorded: TaskTracker::new(),
@@ -107,6 +110,7 @@ impl Shared {
 
     pub fn observe(&self, event: &Event) {
         self.metrics.record(event);
+        self.recorder.record(event, &self.settings.borrow().scheduling);
     }
 
     pub fn is_leader(&self) -> bool {

@@ -39,6 +39,16 @@ Examples:
   ci-router check --config router.toml --offline
   ci-router check --url https://gitlab.example.com --token-file runner.token";
 
+const SIMULATE_EXAMPLES: &str = "\
+A workload in CSV:
+  at,project,duration,count
+  0,team-a/app,5m,200
+  90,team-b/api,30s,10
+
+Examples:
+  ci-router simulate --config router.toml --workload jobs.csv --runners 40
+  ci-router simulate --config new.toml --compare old.toml --workload jobs.jsonl --svg waits.svg";
+
 const COMPLETION_EXAMPLES: &str = "\
 Examples:
   ci-router completions bash > /etc/bash_completion.d/ci-router
@@ -69,6 +79,9 @@ enum Command {
     /// Check the settings, and try each upstream's address, certificate, token and clock
     #[command(after_help = CHECK_EXAMPLES)]
     Check(check::Args),
+    /// Replay a workload in virtual time, and show each team's waits and share
+    #[command(after_help = SIMULATE_EXAMPLES)]
+    Simulate(crate::simulate::Args),
     /// Print the completions for a shell
     #[command(after_help = COMPLETION_EXAMPLES)]
     Completions { shell: clap_complete::Shell },
@@ -99,6 +112,7 @@ fn execute(command: Command, policy: Option<PolicyFactory>) -> anyhow::Result<()
             block_on(crate::daemon::run(source, policy))
         }
         Command::Check(args) => block_on(check::run(args)),
+        Command::Simulate(args) => print(&crate::simulate::run(&args, policy)?),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "ci-router", &mut script);
@@ -131,7 +145,8 @@ mod tests {
 
     #[test]
     fn the_examples_in_the_help_are_valid_commands() {
-        let help = [EXAMPLES, RUN_EXAMPLES, CHECK_EXAMPLES, COMPLETION_EXAMPLES].join("\n");
+        let help = [EXAMPLES, RUN_EXAMPLES, CHECK_EXAMPLES, SIMULATE_EXAMPLES, COMPLETION_EXAMPLES]
+            .join("\n");
         let examples: Vec<&str> =
             help.lines().map(str::trim).filter(|line| line.starts_with("ci-router ")).collect();
         assert!(examples.len() > 8);

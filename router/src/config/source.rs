@@ -177,7 +177,6 @@ pub(super) fn interpret(
     if mistakes.is_empty() { Ok(settings) } else { Err(mistakes) }
 }
 
-#[cfg(test)]
 impl Settings {
     pub fn from_toml(text: &str) -> Result<Settings, ConfigErrors> {
         let (root, syntax) = Section::parse(text);

@@ -29,6 +29,6 @@ mod tests;
 pub use order::{Policy, PolicyFactory, Standing};
 pub(crate) use rules::{Effects, Rule, apply_rules};
 pub(crate) use scheduler::Scheduler;
-pub(crate) use settings::{OnError, PolicyKind, SchedulingSettings, WebhookSettings};
+pub(crate) use settings::{OnError, PolicyKind, SchedulingSettings, WebhookSettings, is_within};
 pub(crate) use tree::History;
 pub(crate) use views::{Explanation, GroupView, Holds, HostView, ShareView, Span, WaitReason};

@@ -26,7 +26,7 @@ pub(crate) struct Rate {
 }
 
 impl Rate {
-    fn interval(self) -> Duration {
+    pub fn interval(self) -> Duration {
         self.period / self.count.get()
     }
 }

@@ -59,6 +59,12 @@ impl SchedulingSettings {
             || self.rules.iter().any(|rule| rule.condition.needs_job_details())
     }
 
+    /// The longest that a start rate can keep a share waiting.
+    pub fn longest_start_interval(&self) -> Duration {
+        let rates = self.shares.iter().filter_map(|share| share.limits.start_rate);
+        rates.map(Rate::interval).max().unwrap_or_default()
+    }
+
     pub fn judges_jobs(&self) -> bool {
         self.webhook.is_some() || !self.rules.is_empty()
     }
@@ -140,6 +146,6 @@ pub(crate) struct WebhookSettings {
 }
 
 /// Whether `path` is `ancestor` or lies below it.
-pub(super) fn is_within(path: &str, ancestor: &str) -> bool {
+pub(crate) fn is_within(path: &str, ancestor: &str) -> bool {
     path.strip_prefix(ancestor).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
