@@ -82,6 +82,8 @@ enum Command {
     /// Replay a workload in virtual time, and show each team's waits and share
     #[command(after_help = SIMULATE_EXAMPLES)]
     Simulate(crate::simulate::Args),
+    #[command(flatten)]
+    Admin(crate::admin::AdminCommand),
     /// Print the completions for a shell
     #[command(after_help = COMPLETION_EXAMPLES)]
     Completions { shell: clap_complete::Shell },
@@ -113,6 +115,7 @@ fn execute(command: Command, policy: Option<PolicyFactory>) -> anyhow::Result<()
         }
         Command::Check(args) => block_on(check::run(args)),
         Command::Simulate(args) => print(&crate::simulate::run(&args, policy)?),
+        Command::Admin(command) => block_on(async { print(&command.run().await?) }),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "ci-router", &mut script);

@@ -9,6 +9,7 @@ use ci_proto::{Token, TokenDigest};
 use serde::{Deserialize, Serialize};
 
 use super::job::{Acceptance, FinalStatus, Outcome};
+use super::operator::{AdminReply, AdminRequest};
 use super::work::{Answer, Standing, Target};
 use crate::model::{JobFacts, JobKey, Runner, Time};
 
@@ -53,6 +54,7 @@ pub(crate) enum Command {
         answer: Answer,
         refreshed: Option<TokenDigest>,
     },
+    Admin(Box<AdminRequest>),
     Claimed(Box<Claimed>),
     Rotated {
         upstream: Arc<str>,
@@ -106,6 +108,7 @@ pub(crate) enum Reply {
     NoJob,
     /// The router is at a limit; the caller should come back later.
     Full,
+    Admin(AdminReply),
     Granted(Box<Grant>),
     /// The token holds nothing (any more).
     Refused(FinalStatus),

@@ -16,12 +16,16 @@ mod health;
 mod index;
 mod job;
 mod journal;
+mod listing;
 mod offers;
+mod operator;
 mod pacing;
 mod reports;
 mod server;
 mod spool;
 mod turns;
+mod views;
+mod warnings;
 mod work;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -31,9 +35,13 @@ use ci_proto::TokenDigest;
 
 pub(crate) use self::claims::needs_details;
 pub(crate) use self::command::{CallId, Claimed, Command, Grant, Poll, Reply, Report};
-pub(crate) use self::event::Event;
+pub(crate) use self::event::{Event, Failure, OfferLoss};
 pub(crate) use self::job::{Acceptance, FinalStatus, Job, Outcome};
 pub(crate) use self::journal::{Change, Notes, Snapshot};
+pub(crate) use self::listing::{Explained, Queue, QueueFilter, State};
+pub(crate) use self::operator::{AdminReply, AdminRequest, Changed, JobName, Scope};
+pub(crate) use self::server::Mode;
+pub(crate) use self::views::{JobCounts, Status, UpstreamView, Waits, foremost, share_rank};
 pub(crate) use self::work::{
     Answer, Caller, ClaimEnd, Errand, Feedback, Identity, Standing, Target, Trouble, TroubleKind,
     Work,
@@ -148,6 +156,7 @@ impl Dispatcher {
                 self.edit(key, now, |this, job| this.on_relayed(job, answer, refreshed, now));
                 Reply::Done
             }
+            Command::Admin(request) => Reply::Admin(self.on_admin(*request, now)),
             Command::Claimed(claimed) => self.on_claimed(*claimed, now),
             Command::Rotated { upstream, token, expires_at } => {
                 self.on_rotated(&upstream, token, expires_at, now);

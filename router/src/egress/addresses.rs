@@ -8,7 +8,7 @@ use url::Url;
 use crate::config::Settings;
 
 /// Where a client reaches the router: `external_url`, or else the address that it called.
-pub(crate) fn public_url(settings: &Settings, headers: &HeaderMap) -> Option<Url> {
+pub(super) fn public_url(settings: &Settings, headers: &HeaderMap) -> Option<Url> {
     if let Some(url) = &settings.external_url {
         return Some(url.clone());
     }

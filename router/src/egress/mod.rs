@@ -23,7 +23,7 @@ use ci_proto::daemon::{self, Request, Response, Sealer};
 use http::StatusCode;
 use http::header::{HeaderValue, WWW_AUTHENTICATE};
 
-pub(crate) use self::addresses::{locate, public_url};
+pub(crate) use self::addresses::locate;
 use self::allowlist::Route;
 use self::exchange::Exchange;
 use self::path::CleanPath;
@@ -134,6 +134,7 @@ async fn relay(router: &Arc<Shared>, request: Request) -> Result<(Response, &'st
         Err(refusal) => return Ok((refusal.into_response(), "refused")),
     };
     tracing::Span::current().record("job_id", pass.job_id);
+    tracing::debug!(project = &*pass.project, ?route, "egress allowed");
     let egress = &router.egress;
     let transfer = egress.traffic.begin(&settings.egress).ok_or(Error::Busy)?;
     let exchange = Exchange { egress, settings: &settings, pass, credential, path, transfer };
