@@ -8,6 +8,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use crate::events::Events;
+use crate::git::Repositories;
 use crate::metrics::Metrics;
 use crate::objects::Objects;
 use crate::pipelines;
@@ -25,6 +26,7 @@ pub struct Shared {
     pub external_url: String,
     pub db: Db,
     pub objects: Objects,
+    pub repositories: Repositories,
     pub sealer: Sealer,
     pub events: Arc<Events>,
     pub queue: Arc<Queue>,
@@ -53,6 +55,7 @@ impl App {
         Ok(Self(Arc::new(Shared {
             external_url,
             objects: Objects::open(&settings.storage)?,
+            repositories: Repositories::new(settings.storage.data_dir.join("repositories")),
             sealer: settings.storage.sealer(&db).await?,
             db,
             events,

@@ -1,17 +1,22 @@
 //! A GitLab-compatible CI server with two-phase job commit and merge trains.
 
+mod access;
 mod api;
 mod app;
 mod ci_config;
 mod cli;
 mod events;
+mod git;
 mod job;
 mod job_token;
 mod logs;
+mod merge;
 mod metrics;
 mod objects;
 mod pipelines;
 mod processing;
+mod projects;
+mod pushes;
 mod queue;
 mod runners;
 mod secrets;

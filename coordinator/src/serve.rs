@@ -7,7 +7,7 @@ use ci_proto::daemon::{self, Server, Signal, Signals, Tls};
 
 use crate::app::App;
 use crate::settings::Settings;
-use crate::{api, workers};
+use crate::{access, api, workers};
 
 pub async fn serve(settings: Settings) -> Result<()> {
     daemon::init_logging(settings.log_format, &settings.log_level).map_err(|e| anyhow!(e))?;
@@ -27,6 +27,8 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let url = settings.external_url.clone().unwrap_or_else(|| own_url(address, tls.is_some()));
 
     let app = App::open(settings, url).await?;
+    app.repositories.check_git().await?;
+    access::ensure_root(&app, app.settings.root_token.as_deref()).await?;
     workers::spawn_all(&app);
     tokio::spawn(obey(signals, tls, app.clone()));
 

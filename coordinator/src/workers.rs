@@ -22,7 +22,20 @@ pub struct Worker {
 }
 
 fn all(_app: &App) -> Vec<Worker> {
-    vec![]
+    vec![
+        Worker {
+            name: "pushes",
+            every: Duration::from_secs(2),
+            exclusive: true,
+            run: |app| Box::pin(crate::pushes::recover(app)),
+        },
+        Worker {
+            name: crate::merge::WORKER,
+            every: Duration::from_secs(5),
+            exclusive: true,
+            run: |app| Box::pin(crate::merge::tick(app)),
+        },
+    ]
 }
 
 pub fn spawn_all(app: &App) {

@@ -1,11 +1,26 @@
 //! HTTP: the runner API and GitLab's REST API. Handlers translate, and hold no rules.
 
+pub mod commits;
 mod error;
+pub mod fields;
 mod form;
+mod git_http;
+pub mod groups;
 mod health;
+mod job_token_scope;
 mod layers;
+mod members;
+mod merge_requests;
 mod page;
 mod params;
+pub mod pipelines;
+pub mod projects;
+mod protected_refs;
+mod refs;
+pub mod reply;
+mod repository;
+mod tokens;
+pub mod users;
 
 use axum::Router;
 use axum::extract::{DefaultBodyLimit, Request, State};
@@ -22,6 +37,17 @@ use crate::app::App;
 pub fn routes(app: App) -> Router {
     Router::new()
         .merge(health::routes())
+        .merge(commits::routes())
+        .merge(groups::routes())
+        .merge(job_token_scope::routes())
+        .merge(members::routes())
+        .merge(merge_requests::routes())
+        .merge(projects::routes())
+        .merge(protected_refs::routes())
+        .merge(refs::routes())
+        .merge(repository::routes())
+        .merge(tokens::routes())
+        .merge(users::routes())
         .fallback(fallback)
         // `Params` and the upload routes each have a limit of their own.
         .layer(DefaultBodyLimit::disable())
@@ -30,6 +56,9 @@ pub fn routes(app: App) -> Router {
 }
 
 /// Paths that no pattern can describe, because they begin with a project's full path.
-async fn fallback(State(_app): State<App>, _request: Request) -> ApiResult {
+async fn fallback(State(app): State<App>, request: Request) -> ApiResult {
+    if git_http::is_for_git(&request) {
+        return Ok(git_http::serve(app, request).await);
+    }
     Err(ApiError::bare(StatusCode::NOT_FOUND))
 }

@@ -11,6 +11,7 @@ pub(super) const MIGRATIONS: &[&str] = &[
     include_str!("../../migrations/0001_accounts.sql"),
     include_str!("../../migrations/0002_pipelines.sql"),
     include_str!("../../migrations/0003_runners.sql"),
+    include_str!("../../migrations/0004_merges.sql"),
 ];
 
 pub async fn migrate(db: &Db) -> Result<()> {

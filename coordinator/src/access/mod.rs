@@ -1,0 +1,23 @@
+//! Who is calling, and what they may do. Git, the API and the pages all ask here.
+//!
+//! The rules are plain functions in [`policy`], [`protection`] and [`scope`]; `checks` loads the
+//! facts that they need.
+
+mod caller;
+mod checks;
+pub mod members;
+pub mod policy;
+pub mod protection;
+mod role;
+pub mod scope;
+pub mod tokens;
+pub mod users;
+
+pub use caller::{Caller, authenticate_job, authenticate_token};
+pub use checks::{
+    authorize, authorize_ref, can, group, is_protected, namespace, project, ref_rules,
+    role_in_group, role_in_project,
+};
+pub use policy::Action;
+pub use role::{Role, Visibility};
+pub use users::{User, ensure_root};

@@ -1,0 +1,88 @@
+//! A listing whose conditions depend on the request. Values are always parameters.
+
+use anyhow::Result;
+
+use super::{Row, Sql, Value};
+
+pub(super) struct Filter {
+    table: &'static str,
+    conditions: Vec<String>,
+    values: Vec<Value>,
+}
+
+impl Filter {
+    pub fn from(table: &'static str) -> Self {
+        Self { table, conditions: vec!["TRUE".to_owned()], values: Vec::new() }
+    }
+
+    /// Returns the placeholder that stands for `value`.
+    pub fn bind(&mut self, value: impl Into<Value>) -> String {
+        self.values.push(value.into());
+        format!("${}", self.values.len())
+    }
+
+    pub fn and(&mut self, condition: impl AsRef<str>) {
+        self.conditions.push(format!("({})", condition.as_ref()));
+    }
+
+    /// Adds `condition` if there is a value, which each `?` in it stands for.
+    pub fn when(&mut self, condition: &str, value: Option<impl Into<Value>>) {
+        if let Some(value) = value {
+            let placeholder = self.bind(value);
+            self.and(condition.replace('?', &placeholder));
+        }
+    }
+
+    /// Keeps the rows that have `text` in one of `columns`, in any case.
+    pub fn search(&mut self, columns: &[&str], text: Option<&str>) {
+        let tests: Vec<String> = columns
+            .iter()
+            .map(|column| format!("lower({column}) LIKE lower(?) ESCAPE '!'"))
+            .collect();
+        let literal =
+            text.map(|text| text.replace('!', "!!").replace('%', "!%").replace('_', "!_"));
+        self.when(&tests.join(" OR "), literal.map(|literal| format!("%{literal}%")));
+    }
+
+    /// One page, and how many rows there are in all.
+    pub async fn page<T>(
+        mut self,
+        db: &dyn Sql,
+        order: &str,
+        limit: i64,
+        offset: i64,
+        read: fn(&Row) -> Result<T>,
+    ) -> Result<(Vec<T>, i64)> {
+        let source = format!("FROM {} WHERE {}", self.table, self.conditions.join(" AND "));
+        let total =
+            db.one(&format!("SELECT COUNT(*) {source}"), self.values.clone()).await?.at(0)?;
+        let (limit, offset) = (self.bind(limit), self.bind(offset));
+        let rows = db
+            .all(
+                &format!("SELECT * {source} ORDER BY {order} LIMIT {limit} OFFSET {offset}"),
+                self.values,
+            )
+            .await?;
+        Ok((rows.iter().map(read).collect::<Result<_>>()?, total))
+    }
+}
+
+/// The order of a listing. Ties go by id, so that pages neither overlap nor leave gaps.
+#[derive(Clone, Copy, Debug)]
+pub struct Order {
+    pub column: &'static str,
+    pub descending: bool,
+}
+
+impl Default for Order {
+    fn default() -> Self {
+        Self { column: "id", descending: true }
+    }
+}
+
+impl Order {
+    pub(super) fn sql(self) -> String {
+        let direction = if self.descending { "DESC" } else { "ASC" };
+        format!("{} {direction}, id {direction}", self.column)
+    }
+}
