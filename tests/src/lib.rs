@@ -11,6 +11,8 @@
 //! | `E2E_LOG_LINES` | how much of each log a failure shows (60 lines) |
 
 mod api;
+mod certificates;
+pub mod checker;
 mod coordinator;
 pub mod fake;
 mod git;
@@ -18,6 +20,7 @@ mod port;
 mod postgres;
 mod process;
 mod redis;
+mod relay;
 mod router;
 pub mod shell;
 pub mod sim;
@@ -25,12 +28,14 @@ mod tools;
 mod wait;
 
 pub use api::{Api, Reply, http, metric};
+pub use certificates::Certificates;
 pub use coordinator::{Coordinator, CoordinatorConfig, Project};
 pub use git::Repo;
 pub use port::Port;
 pub use postgres::Postgres;
 pub use process::{Launch, Process};
 pub use redis::Redis;
+pub use relay::Relay;
 pub use router::{Router, RouterConfig};
 pub use tools::{available, coordinator_bin, find_tool, router_bin, run, skip};
 pub use wait::{DEADLINE, stays, until, wait_for, wait_for_within};

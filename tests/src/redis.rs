@@ -26,7 +26,7 @@ impl Redis {
 
     /// With further lines of `redis.conf`.
     pub async fn with_config(lines: &str) -> Self {
-        Self::launch(&format!("appendonly yes\nsave \"\"\n{lines}"), &[]).await
+        Self::launch(&format!("appendonly yes\nappendfsync always\nsave \"\"\n{lines}"), &[]).await
     }
 
     /// A Sentinel that alone watches `master` under `name`, and fails over after half a second.

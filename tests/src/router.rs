@@ -182,6 +182,11 @@ impl Router {
         crate::metric(&self.admin().text("/metrics").await, name, labels)
     }
 
+    /// Whether this replica says that it schedules.
+    pub async fn is_leader(&self) -> bool {
+        self.metric("ci_router_leader", &[]).await == 1.0
+    }
+
     pub fn config(&self) -> RouterConfig {
         self.config.clone()
     }

@@ -1,4 +1,10 @@
 //! End-to-end stories on the real programs. They share one test binary, since linking is what
 //! costs; the harness is in `tests/src`.
 
+mod bad_requests;
+mod collabora;
+mod faults;
 mod harness;
+mod main_path;
+mod router;
+mod router_replicas;
