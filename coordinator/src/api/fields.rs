@@ -51,7 +51,8 @@ pub fn role(params: &Params, key: &str) -> ApiResult<Option<Role>> {
 /// A moment in ISO 8601, or a date, which means its start in UTC.
 pub fn moment(params: &Params, key: &str) -> ApiResult<Option<Timestamp>> {
     parsed(params, key, |text| {
-        let in_utc = || text.parse::<jiff::civil::DateTime>().ok()?.to_zoned_datetime(TimeZone::UTC).ok();
+        let in_utc =
+            || text.parse::<jiff::civil::DateTime>().ok()?.to_zoned_datetime(TimeZone::UTC).ok();
         text.parse().ok().or_else(|| Some(in_utc()?.timestamp()))
     })
 }
