@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::events::Events;
 use crate::git::Repositories;
+use crate::includes::ExternalIncludes;
 use crate::metrics::Metrics;
 use crate::objects::Objects;
 use crate::pipelines;
@@ -27,6 +28,7 @@ pub struct Shared {
     pub db: Db,
     pub objects: Objects,
     pub repositories: Repositories,
+    pub includes: ExternalIncludes,
     pub sealer: Sealer,
     pub events: Arc<Events>,
     pub queue: Arc<Queue>,
@@ -56,6 +58,7 @@ impl App {
             external_url,
             objects: Objects::open(&settings.storage)?,
             repositories: Repositories::new(settings.storage.data_dir.join("repositories")),
+            includes: ExternalIncludes::new(&settings.includes),
             sealer: settings.storage.sealer(&db).await?,
             db,
             events,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::checkout::lint;
 use crate::serve::serve;
 use crate::settings::Settings;
 
@@ -34,6 +35,9 @@ enum Command {
     /// Run the server
     #[command(after_help = SERVE_EXAMPLES)]
     Serve(Box<Settings>),
+    /// Check a pipeline configuration, with no server
+    #[command(after_help = lint::EXAMPLES)]
+    Lint(lint::Args),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -42,6 +46,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Serve(settings) => block_on(serve(*settings)),
+        Command::Lint(args) => lint::run(args),
         Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {

@@ -3,10 +3,12 @@
 mod access;
 mod api;
 mod app;
+mod checkout;
 mod ci_config;
 mod cli;
 mod events;
 mod git;
+mod includes;
 mod job;
 mod job_token;
 mod logs;

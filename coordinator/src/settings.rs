@@ -8,6 +8,8 @@ use ci_proto::daemon::LogFormat;
 use ci_proto::daemon::units::{parse_duration, parse_size};
 use clap::builder::BoolishValueParser;
 
+use crate::includes::IncludeSettings;
+
 /// Where the data is. `backup` and `restore` take these too.
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Storage")]
@@ -87,6 +89,9 @@ pub struct Settings {
 
     #[command(flatten)]
     pub storage: Storage,
+
+    #[command(flatten)]
+    pub includes: IncludeSettings,
 
     /// Redis, to pass news between replicas at once
     #[arg(long, env = "CI_COORDINATOR_REDIS_URL", hide_env_values = true, value_name = "URL")]

@@ -1,5 +1,7 @@
 //! What the compiler is told: the event behind a pipeline, and where its files come from.
 
+use sha2::{Digest, Sha256};
+
 use super::variables::Variable;
 
 /// Values for a file's `spec:inputs`.
@@ -83,6 +85,15 @@ pub trait Files {
     /// The last commit that touched a path of the pipeline's tree, for `cache:key:files_commits`.
     fn last_commit(&self, path: &str) -> Result<Option<String>, FileError>;
 
+    /// Something that changes when a file's content does, for `cache:key:files`.
+    fn content_id(&self, tree: &Tree, path: &str) -> Result<Option<String>, FileError> {
+        match self.read(tree, path) {
+            Ok(content) => Ok(Some(hex::encode(Sha256::digest(content)))),
+            Err(FileError::NotFound) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
     fn remote(&self, url: &str) -> Result<Vec<u8>, FileError>;
 
     /// `name` is a relative path with no `..` in it.
@@ -90,4 +101,9 @@ pub trait Files {
 
     /// A file in the artifacts of a job of the parent pipeline.
     fn artifact(&self, job: &str, path: &str) -> Result<Vec<u8>, FileError>;
+
+    /// Whether the time for reading included files is used up.
+    fn out_of_time(&self) -> bool {
+        false
+    }
 }
