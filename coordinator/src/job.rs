@@ -22,6 +22,8 @@ pub struct Job {
     pub required_features: Vec<String>,
     pub resource_group: Option<String>,
     pub timeout_seconds: i64,
+    /// A retried job waits for no click or timer.
+    pub immediate: bool,
     pub created_at: i64,
 
     pub status: Status,

@@ -39,7 +39,8 @@ fn all(_app: &App) -> Vec<Worker> {
 }
 
 pub fn spawn_all(app: &App) {
-    for worker in all(app) {
+    tokio::spawn(crate::pipelines::run(app.clone()));
+    for worker in all(app).into_iter().chain(crate::pipelines::WORKERS) {
         tokio::spawn(app.shutdown.clone().run_until_cancelled_owned(worker.repeat(app.clone())));
     }
 }

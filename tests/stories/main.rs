@@ -6,5 +6,6 @@ mod collabora;
 mod faults;
 mod harness;
 mod main_path;
+mod pipelines;
 mod router;
 mod router_replicas;

@@ -7,8 +7,11 @@ mod form;
 mod git_http;
 pub mod groups;
 mod health;
+pub mod job_entity;
 mod job_token_scope;
+pub mod jobs;
 mod layers;
+mod lint;
 mod members;
 mod merge_requests;
 mod page;
@@ -19,8 +22,12 @@ mod protected_refs;
 mod refs;
 pub mod reply;
 mod repository;
+mod resource_groups;
+mod schedules;
 mod tokens;
+mod triggers;
 pub mod users;
+mod variables;
 
 use axum::Router;
 use axum::extract::{DefaultBodyLimit, Request, State};
@@ -42,6 +49,13 @@ pub fn routes(app: App) -> Router {
         .merge(job_token_scope::routes())
         .merge(members::routes())
         .merge(merge_requests::routes())
+        .merge(pipelines::routes())
+        .merge(jobs::routes())
+        .merge(lint::routes())
+        .merge(resource_groups::routes())
+        .merge(schedules::routes())
+        .merge(triggers::routes())
+        .merge(variables::routes())
         .merge(projects::routes())
         .merge(protected_refs::routes())
         .merge(refs::routes())

@@ -120,7 +120,7 @@ impl Status {
         !self.is_finished() && !matches!(self, Self::Manual | Self::Canceling)
     }
 
-    /// The job state machine.
+    /// The job state machine. A trigger job that follows its pipeline is not bound by it.
     pub fn can_become(self, next: Self) -> bool {
         use Status::*;
         match self {

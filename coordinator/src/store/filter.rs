@@ -33,6 +33,14 @@ impl Filter {
         }
     }
 
+    /// Keeps the rows in which `column` is one of `values`, or all rows if there is no value.
+    pub fn one_of<'a>(&mut self, column: &str, values: impl Iterator<Item = &'a str>) {
+        let placeholders: Vec<String> = values.map(|value| self.bind(value)).collect();
+        if !placeholders.is_empty() {
+            self.and(format!("{column} IN ({})", placeholders.join(", ")));
+        }
+    }
+
     /// Keeps the rows that have `text` in one of `columns`, in any case.
     pub fn search(&mut self, columns: &[&str], text: Option<&str>) {
         let tests: Vec<String> = columns

@@ -12,7 +12,7 @@ use crate::queue::Sighting;
 
 /// Written once, in the order of [`fixed`].
 const FIXED: &str = "pipeline_id, project_id, name, stage, stage_idx, bridge, tags, protected, \
-    group_ids, required_features, resource_group, timeout_seconds, created_at";
+    group_ids, required_features, resource_group, timeout_seconds, immediate, created_at";
 
 /// Written by every transition, in the order of [`changing`].
 const CHANGING: &str = "user_id, status, lock_version, pass, allow_failure, retried, retry_count, \
@@ -35,6 +35,7 @@ fn fixed(job: &Job) -> Vec<Value> {
         json(&job.required_features),
         &job.resource_group,
         job.timeout_seconds,
+        job.immediate,
         job.created_at,
     ]
 }
@@ -88,6 +89,7 @@ fn job(row: &Row) -> Result<Job> {
         protected: row.get("protected")?,
         resource_group: row.get("resource_group")?,
         timeout_seconds: row.get("timeout_seconds")?,
+        immediate: row.get("immediate")?,
         created_at: row.get("created_at")?,
         lock_version: row.get("lock_version")?,
         pass: row.get("pass")?,

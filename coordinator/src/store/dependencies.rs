@@ -1,0 +1,57 @@
+//! The artifacts that a job fetches.
+
+use anyhow::Result;
+
+use super::{Sql, Value, args, in_list};
+use crate::job::Job;
+use crate::pipelines::Selection;
+
+pub struct Dependency {
+    pub job_id: i64,
+    pub name: String,
+    /// The file name and size.
+    pub archive: Option<(String, i64)>,
+    pub expire_at: Option<i64>,
+    pub erased: bool,
+}
+
+/// A condition on `jobs` for those that `job` depends on, or `None` if there is none.
+pub(super) fn condition(job: &Job, selection: &Selection<'_>) -> Option<(String, Vec<Value>)> {
+    let mut args = args![job.pipeline_id];
+    let chosen = match selection {
+        Selection::EarlierStages => {
+            args.push(job.stage_idx.into());
+            "jobs.stage_idx < $2".to_owned()
+        }
+        Selection::Named(names) if names.is_empty() => return None,
+        Selection::Named(names) => {
+            args.extend(names.iter().copied().map(Value::from));
+            format!("jobs.name IN ({})", in_list(2, names.len()))
+        }
+    };
+    Some((
+        format!("jobs.pipeline_id = $1 AND NOT jobs.retried AND NOT jobs.bridge AND {chosen}"),
+        args,
+    ))
+}
+
+/// Of earlier stages only the jobs with an archive are listed, as a runner passes over the rest.
+pub async fn local(db: &dyn Sql, job: &Job, selection: &Selection<'_>) -> Result<Vec<Dependency>> {
+    let Some((condition, args)) = condition(job, selection) else { return Ok(Vec::new()) };
+    let join = if matches!(selection, Selection::EarlierStages) { "JOIN" } else { "LEFT JOIN" };
+    let sql = format!(
+        "SELECT jobs.id, jobs.name, jobs.erased_at, filename, size, expire_at FROM jobs
+         {join} artifacts ON artifacts.job_id = jobs.id AND file_type = 'archive'
+         WHERE {condition} ORDER BY jobs.stage_idx, jobs.id"
+    );
+    let dependency = |row: &super::Row| {
+        Ok(Dependency {
+            job_id: row.get("id")?,
+            name: row.get("name")?,
+            archive: row.get::<Option<String>>("filename")?.zip(row.get("size")?),
+            expire_at: row.get("expire_at")?,
+            erased: row.get::<Option<i64>>("erased_at")?.is_some(),
+        })
+    };
+    db.all(&sql, args).await?.iter().map(dependency).collect()
+}

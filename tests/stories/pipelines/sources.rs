@@ -1,0 +1,208 @@
+//! What starts a pipeline, and where its configuration comes from.
+
+use super::*;
+
+const ONE_JOB: &str = "job: {script: x}";
+
+#[tokio::test]
+async fn a_pushed_branch_or_tag_gets_a_pipeline_and_a_link() {
+    let scene = Scene::new().await;
+    let repo = scene.app.repo().await;
+    let sha = repo.commit("First", &[(CONFIG, ONE_JOB)]).await;
+    let pushed = repo.try_git(&["push", "-o", "ci.variable=WHY=because", "origin", "main"]).await;
+    let pipeline = scene.app.pipeline_for(&sha).await;
+    assert!(
+        String::from_utf8_lossy(&pushed.stderr)
+            .contains(&format!("/team/app/-/pipelines/{pipeline}"))
+    );
+    let job = scene.succeed("job").await;
+    assert_eq!(job.variable("WHY").unwrap(), "because");
+    assert_eq!(
+        [job.variable("CI_COMMIT_BRANCH"), job.variable("CI_COMMIT_TAG")],
+        [Some("main".into()), None]
+    );
+
+    repo.git(&["tag", "--annotate", "--message", "Release", "v1"]).await;
+    repo.git(&["push", "origin", "v1"]).await;
+    let job = scene.succeed("job").await;
+    assert_eq!(
+        [job.variable("CI_COMMIT_BRANCH"), job.variable("CI_COMMIT_TAG")],
+        [None, Some("v1".into())]
+    );
+    assert_eq!(job.variable("CI_COMMIT_SHA").unwrap(), sha);
+    assert_eq!(job.variable("CI_COMMIT_TAG_MESSAGE").unwrap().trim(), "Release");
+}
+
+#[tokio::test]
+async fn skip_ci_skips_only_the_pipeline_of_the_push() {
+    let scene = Scene::new().await;
+    let repo = scene.app.repo().await;
+    let sha = repo.commit("Docs [skip ci]", &[(CONFIG, ONE_JOB)]).await;
+    repo.push().await;
+    scene.shows(scene.app.pipeline_for(&sha).await, " => skipped").await;
+    let asked = scene.app.api.post("/pipeline", json!({ "ref": "main" })).await;
+    assert_eq!([&asked["status"], &asked["source"]], ["pending", "api"]);
+
+    let sha = repo.commit("More", &[]).await;
+    repo.git(&["push", "-o", "ci.skip", "origin", "main"]).await;
+    scene.shows(scene.app.pipeline_for(&sha).await, " => skipped").await;
+    scene.shows(id(&asked), "job:pending => pending").await;
+}
+
+#[tokio::test]
+async fn a_broken_file_gives_a_failed_pipeline_that_carries_the_error() {
+    let scene = Scene::new().await;
+    let pipeline = scene.app.run("job:\n  scirpt: x\n").await;
+    let failed = scene.app.wait_for_pipeline(pipeline, "failed").await;
+    let errors = failed["yaml_errors"].as_str().unwrap();
+    assert!(errors.contains(".gitlab-ci.yml:2:3") && errors.contains("scirpt"), "{errors}");
+    refused(&scene.app.api, "POST", "/pipeline", json!({ "ref": "main" }), 400, "scirpt").await;
+    let retried = scene.app.api.post(&format!("/pipelines/{pipeline}/retry"), Value::Null).await;
+    assert_eq!(retried["status"], "failed");
+}
+
+#[tokio::test]
+async fn no_file_or_no_matching_rule_gives_no_pipeline() {
+    let scene = Scene::new().await;
+    let (api, main) = (&scene.app.api, json!({ "ref": "main" }));
+    scene.app.commit("main", &[("README", "")]).await;
+    refused(api, "POST", "/pipeline", main.clone(), 400, "Missing CI config file").await;
+    scene
+        .app
+        .commit(
+            "main",
+            &[(
+                CONFIG,
+                "workflow: {rules: [{if: $GO}], name: 'Run $CI_PIPELINE_IID'}\njob: {script: x}",
+            )],
+        )
+        .await;
+    refused(api, "POST", "/pipeline", main, 400, "workflow:rules").await;
+    refused(api, "POST", "/pipeline", json!({ "ref": "nowhere" }), 400, "Reference not found")
+        .await;
+    let go = json!({ "key": "GO", "value": "yes" });
+    refused(
+        api,
+        "POST",
+        "/pipeline",
+        json!({ "ref": "main", "variables": [go, go] }),
+        400,
+        "Duplicate variable",
+    )
+    .await;
+    assert_eq!(api.get("/pipelines").await, json!([]));
+
+    let created = api.post("/pipeline", json!({ "ref": "main", "variables": [go] })).await;
+    assert_eq!([&created["iid"], &created["name"]], [&json!(1), &json!("Run 1")]);
+}
+
+#[tokio::test]
+async fn rules_see_what_a_push_changed() {
+    let scene = Scene::new().await;
+    let yaml = "
+docs: {script: x, rules: [{changes: ['docs/**/*']}]}
+code: {script: x, rules: [{changes: ['src/*']}]}
+rust: {script: x, rules: [{exists: ['**/*.rs']}]}";
+    scene.shows(scene.app.run(yaml).await, "code:pending docs:pending => pending").await;
+    let sha = scene.app.commit("main", &[("src/main.rs", "")]).await;
+    scene.shows(scene.app.pipeline_for(&sha).await, "code:pending rust:pending => pending").await;
+}
+
+#[tokio::test]
+async fn an_include_needs_the_pushers_read_access() {
+    let scene = Scene::new().await;
+    let library = scene.server.project("other/library").await;
+    library
+        .commit(
+            "main",
+            &[("ci/all.yml", "include: ci/job.yml"), ("ci/job.yml", "shared: {script: x}")],
+        )
+        .await;
+    let yaml = "include: {project: other/library, file: ci/all.yml}";
+    scene.shows(scene.app.run(yaml).await, "shared:pending => pending").await;
+
+    let ann = scene.member("ann", DEVELOPER).await;
+    let pipeline = ann.pipeline_for(&ann.commit("topic", &[("f", "")]).await).await;
+    let failed = ann.wait_for_pipeline(pipeline, "failed").await;
+    assert!(failed["yaml_errors"].as_str().unwrap().contains("you may not read it"), "{failed}");
+    assert_eq!(ann.api.post("/ci/lint", json!({ "content": yaml })).await["valid"], false);
+}
+
+#[tokio::test]
+async fn a_trigger_token_starts_pipelines_of_its_project_as_its_owner() {
+    let scene = Scene::new().await;
+    scene.app.commit("main", &[(CONFIG, "job: {script: x, only: [triggers]}")]).await;
+    let ann = scene.member("ann", MAINTAINER).await;
+    let trigger = ann.api.post("/triggers", json!({ "description": "Nightly" })).await;
+    let token = trigger["token"].as_str().unwrap();
+    assert_eq!(scene.app.api.get("/triggers").await[0]["token"].as_str().unwrap().len(), 4);
+
+    let anybody = scene.app.api.anonymous();
+    let form = [("token", token), ("ref", "main"), ("variables[WHY]", "because")];
+    let reply = Reply::of(anybody.request(Method::POST, "/trigger/pipeline").form(&form)).await;
+    assert_eq!((reply.status.as_u16(), &reply.json()["source"]), (201, &json!("trigger")));
+    let job = scene.start("job").await;
+    let seen =
+        ["WHY", "GITLAB_USER_LOGIN", "CI_PIPELINE_TRIGGERED"].map(|key| job.variable(key).unwrap());
+    assert_eq!(seen, ["because", "ann", "true"]);
+    anybody
+        .post(&format!("/ref/main/trigger/pipeline?token={token}"), json!({ "ref": "other" }))
+        .await;
+
+    let call = json!({ "token": token, "ref": "main" });
+    let other = scene.server.project("team/other").await;
+    refused(&other.api.anonymous(), "POST", "/trigger/pipeline", call.clone(), 404, "Not Found")
+        .await;
+    ann.api.delete(&format!("/triggers/{}", trigger["id"])).await;
+    refused(&anybody, "POST", "/trigger/pipeline", call, 404, "Not Found").await;
+}
+
+/// The one story that waits for the clock: a schedule's shortest period is a minute.
+#[tokio::test]
+async fn a_schedule_starts_a_pipeline_when_its_time_comes() {
+    let scene = Scene::new().await;
+    scene.app.commit("main", &[(CONFIG, "job: {script: x, only: [schedules]}")]).await;
+    let new = |active| json!({ "description": "Often", "ref": "main", "cron": "* * * * *", "active": active });
+    scene.app.api.post("/pipeline_schedules", new(false)).await;
+    let path = format!(
+        "/pipeline_schedules/{}",
+        scene.app.api.post("/pipeline_schedules", new(false)).await["id"]
+    );
+    scene
+        .app
+        .api
+        .post(&format!("{path}/variables"), json!({ "key": "WHY", "value": "time" }))
+        .await;
+    let due = scene.app.api.put(&path, json!({ "active": true })).await["next_run_at"].clone();
+
+    let ran = wait_for_within(DEADLINE * 2, "the schedule to move on", async || {
+        Some(scene.app.api.get(&path).await).filter(|schedule| schedule["next_run_at"] != due)
+    })
+    .await;
+    assert!(ran["last_pipeline"]["created_at"].as_str() >= due.as_str(), "{ran}");
+    assert_eq!(scene.app.api.get("/pipelines").await, json!([ran["last_pipeline"]]));
+    assert_eq!(scene.start("job").await.variable("WHY").unwrap(), "time");
+}
+
+#[tokio::test]
+async fn a_schedule_belongs_to_its_owner() {
+    let scene = Scene::new().await;
+    scene.app.commit("main", &[(CONFIG, "job: {script: x, only: [schedules]}")]).await;
+    scene.app.commit("topic", &[("f", "")]).await;
+    let (ann, bob) = (scene.member("ann", DEVELOPER).await, scene.member("bob", DEVELOPER).await);
+    let new = |name, cron| json!({ "description": "Yearly", "ref": name, "cron": cron });
+    refused(&ann.api, "POST", "/pipeline_schedules", new("main", "0 0 1 1 *"), 403, "permission")
+        .await;
+    refused(&ann.api, "POST", "/pipeline_schedules", new("topic", "yearly"), 400, "cron").await;
+    let schedule = ann.api.post("/pipeline_schedules", new("topic", "0 0 1 1 *")).await;
+    let path = format!("/pipeline_schedules/{}", schedule["id"]);
+
+    assert_eq!(bob.api.get(&path).await.get("variables"), None);
+    refused(&bob.api, "DELETE", &path, Value::Null, 403, "Forbidden").await;
+    refused(&scene.app.api, "PUT", &path, json!({ "active": false }), 403, "take ownership").await;
+    bob.api.post(&format!("{path}/play"), Value::Null).await;
+    assert_eq!(scene.start("job").await.variable("GITLAB_USER_LOGIN").unwrap(), "bob");
+    assert_eq!(ann.api.get(&format!("{path}/pipelines")).await[0]["source"], "schedule");
+    let taken = scene.app.api.post(&format!("{path}/take_ownership"), Value::Null).await;
+    assert_eq!(taken["owner"]["username"], "root");
+}
