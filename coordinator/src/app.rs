@@ -13,7 +13,7 @@ use crate::includes::ExternalIncludes;
 use crate::metrics::Metrics;
 use crate::objects::Objects;
 use crate::pipelines;
-use crate::queue::Queue;
+use crate::queue::{self, Queue};
 use crate::secrets::Sealer;
 use crate::settings::Settings;
 use crate::store::{self, Db};
@@ -32,6 +32,8 @@ pub struct Shared {
     pub sealer: Sealer,
     pub events: Arc<Events>,
     pub queue: Arc<Queue>,
+    pub queue_cursor: queue::Cursor,
+    pub uptime: queue::Uptime,
     pub pipelines: Arc<pipelines::Driver>,
     pub metrics: Metrics,
     /// One permit for each request in progress that may be refused under load.
@@ -63,6 +65,8 @@ impl App {
             db,
             events,
             queue,
+            queue_cursor: queue::Cursor::default(),
+            uptime: queue::Uptime::default(),
             pipelines,
             metrics: Metrics::default(),
             requests: Semaphore::new(settings.limits.max_requests),

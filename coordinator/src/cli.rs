@@ -6,9 +6,10 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::backup;
 use crate::checkout::lint;
 use crate::serve::serve;
-use crate::settings::Settings;
+use crate::settings::{Settings, Storage};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -38,6 +39,12 @@ enum Command {
     /// Check a pipeline configuration, with no server
     #[command(after_help = lint::EXAMPLES)]
     Lint(lint::Args),
+    /// Save the database, repositories, logs and artifacts in a new folder; the server may be running
+    Backup(backup::Args),
+    /// Fill an empty data folder and database from a backup
+    Restore(backup::Args),
+    /// Copy a stopped server's SQLite database to the empty one at --database-url
+    MoveToPostgres(Storage),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -47,6 +54,9 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Serve(settings) => block_on(serve(*settings)),
         Command::Lint(args) => lint::run(args),
+        Command::Backup(args) => block_on(backup::backup(args)),
+        Command::Restore(args) => block_on(backup::restore(args)),
+        Command::MoveToPostgres(storage) => block_on(backup::move_to_postgres(storage)),
         Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {

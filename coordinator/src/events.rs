@@ -10,6 +10,8 @@ use tokio::sync::{Notify, mpsc, watch};
 use crate::pipelines::Driver;
 use crate::queue::{Queue, Sighting};
 
+type WorkerName = &'static str;
+
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Event {
     /// A job has a new status.
@@ -23,7 +25,7 @@ pub enum Event {
     Pipeline(i64),
     /// The worker of this name has something to do. Stays on this replica.
     #[serde(skip)]
-    Wake(&'static str),
+    Wake(WorkerName),
 }
 
 #[derive(Default)]

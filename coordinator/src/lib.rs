@@ -3,6 +3,8 @@
 mod access;
 mod api;
 mod app;
+mod artifacts;
+mod backup;
 mod checkout;
 mod ci_config;
 mod cli;
@@ -20,6 +22,7 @@ mod processing;
 mod projects;
 mod pushes;
 mod queue;
+mod replicas;
 mod runners;
 mod secrets;
 mod serve;

@@ -1,11 +1,14 @@
 //! Job logs: chunks in the database while a job runs, then one object.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use futures_util::{StreamExt, stream};
 
+use crate::api::ApiError;
 use crate::app::App;
+use crate::events::Event;
 use crate::job::Job;
 use crate::objects::Stored;
+use crate::queue::{Holding, MAX_RACES, Report};
 use crate::store::artifacts::{self, Artifact, TRACE};
 use crate::store::logs;
 use crate::time::now;
@@ -13,6 +16,57 @@ use crate::time::now;
 /// How much of a log is in memory at a time.
 pub const WINDOW: u64 = 1 << 20;
 const ARCHIVE_BATCH: i64 = 128;
+
+pub enum Appended {
+    Stored {
+        size: i64,
+    },
+    /// The log does not end where the chunk begins.
+    Misplaced {
+        size: i64,
+    },
+}
+
+/// Returns once the chunk is on disk. Repeating the last chunk is harmless.
+pub async fn append(
+    app: &App,
+    holding: &mut Holding,
+    offset: i64,
+    chunk: &[u8],
+) -> Result<Appended> {
+    let size = offset.saturating_add(chunk.len() as i64);
+    let fits = size as u64 <= app.settings.limits.max_log_size;
+    for _ in 0..MAX_RACES {
+        holding.report(app, Report::Output).await?;
+        if fits && !chunk.is_empty() && logs::append(&app.db, &holding.job, offset, chunk).await? {
+            app.metrics.log_bytes.inc_by(chunk.len() as u64);
+            app.events.publish(Event::Log(holding.job.id));
+            return Ok(Appended::Stored { size });
+        }
+        let last = logs::last(&app.db, holding.job.id).await?;
+        holding.reload(app).await?;
+        holding.ensure_live()?;
+        let stored = last.as_ref().map_or(0, |last| last.first_byte + last.content.len() as i64);
+        if stored != offset {
+            let is_repeat =
+                last.is_some_and(|last| last.first_byte == offset && last.content == chunk);
+            return Ok(if is_repeat {
+                Appended::Stored { size }
+            } else {
+                Appended::Misplaced { size: stored }
+            });
+        }
+        if chunk.is_empty() {
+            return Ok(Appended::Stored { size });
+        }
+        if !fits {
+            holding.report(app, Report::failed(Some("trace_size_exceeded"), None)).await?;
+            let limit = app.settings.limits.max_log_size;
+            bail!(ApiError::forbidden_because(format!("a log may have {limit} bytes")));
+        }
+    }
+    bail!(ApiError::unavailable("too many calls for this job at once"))
+}
 
 /// At most `limit` bytes from `offset` on; fewer only at the end of the log.
 pub async fn read(app: &App, job: &Job, offset: u64, limit: u64) -> Result<Vec<u8>> {

@@ -18,6 +18,7 @@ use sha2::{Digest, Sha256};
 use tokio::io::AsyncWriteExt;
 
 use crate::settings::Storage;
+use crate::storage::OBJECTS_DIR;
 
 /// The smallest part that S3 takes.
 const PART_SIZE: usize = 5 << 20;
@@ -35,7 +36,7 @@ pub struct Stored {
 impl Objects {
     pub fn open(storage: &Storage) -> Result<Self> {
         let Some(url) = &storage.object_store_url else {
-            return Self::folder(&storage.data_dir.join("objects"));
+            return Self::folder(&storage.data_dir.join(OBJECTS_DIR));
         };
         let url = url::Url::parse(url).context("the object store URL is not valid")?;
         match (url.scheme(), url.to_file_path()) {

@@ -38,6 +38,11 @@ impl Sealer {
         String::from_utf8(self.0.open(&sealed, CONTEXT)?).context("a stored secret is not text")
     }
 
+    /// Stored, to notice a changed key.
+    pub fn fingerprint(&self) -> String {
+        self.derive("fingerprint")
+    }
+
     /// A value that depends on the key and the purpose, and reveals neither.
     pub fn derive(&self, purpose: &str) -> String {
         hex::encode(self.0.derive(purpose))

@@ -29,6 +29,10 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let app = App::open(settings, url).await?;
     app.repositories.check_git().await?;
     access::ensure_root(&app, app.settings.root_token.as_deref()).await?;
+    if let Some(url) = &app.settings.redis_url {
+        crate::replicas::connect(&app, url)?;
+    }
+    crate::queue::reload(app.clone()).await?;
     workers::spawn_all(&app);
     tokio::spawn(obey(signals, tls, app.clone()));
 

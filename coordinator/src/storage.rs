@@ -12,6 +12,10 @@ use crate::settings::Storage;
 use crate::store::{Db, installation};
 
 pub const DATABASE_FILE: &str = "coordinator.db";
+/// What `move-to-postgres` leaves of it.
+pub const MOVED_DATABASE_FILE: &str = "coordinator.db.moved";
+pub const OBJECTS_DIR: &str = "objects";
+pub const REPOSITORIES_DIR: &str = "repositories";
 
 impl Storage {
     pub fn create_data_dir(&self) -> Result<()> {
@@ -39,16 +43,26 @@ impl Storage {
     }
 
     pub async fn database(&self, events: Arc<Events>) -> Result<Db> {
-        match &self.database_url {
-            Some(url) => Db::postgres(url, self.database_connections, events).await,
-            None => Db::sqlite(&self.data_dir.join(DATABASE_FILE), events).await,
+        if let Some(url) = &self.database_url {
+            return Db::postgres(url, self.database_connections, events).await;
         }
+        let file = self.data_dir.join(DATABASE_FILE);
+        // A new database would give out the ids, and so the repositories, of existing projects.
+        let repositories = std::fs::read_dir(self.data_dir.join(REPOSITORIES_DIR));
+        let mut repositories = repositories.into_iter().flatten().flatten();
+        ensure!(
+            file.exists()
+                || !repositories.any(|entry| entry.path().extension().is_some_and(|e| e == "git")),
+            "{} has repositories and no {DATABASE_FILE}; if its database is PostgreSQL, give --database-url",
+            self.data_dir.display()
+        );
+        Db::sqlite(&file, events).await
     }
 
     /// The key, once it is known to be the one that this database's secrets were sealed with.
     pub async fn sealer(&self, db: &Db) -> Result<Sealer> {
         let sealer = Sealer::load(self)?;
-        let fingerprint = sealer.derive("fingerprint");
+        let fingerprint = sealer.fingerprint();
         ensure!(
             installation::settle(db, "key_fingerprint", &fingerprint).await? == fingerprint,
             "the database was set up with another secret key; give that key in \

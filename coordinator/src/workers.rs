@@ -21,8 +21,26 @@ pub struct Worker {
     pub run: fn(App) -> BoxFuture<'static, Result<()>>,
 }
 
-fn all(_app: &App) -> Vec<Worker> {
-    vec![
+fn all(app: &App) -> Vec<Worker> {
+    let mut workers = vec![
+        Worker {
+            name: "logs",
+            every: Duration::from_secs(5),
+            exclusive: true,
+            run: |app| Box::pin(crate::logs::archive(app)),
+        },
+        Worker {
+            name: crate::artifacts::WORKER,
+            every: Duration::from_secs(5),
+            exclusive: true,
+            run: |app| Box::pin(crate::artifacts::sweep(app)),
+        },
+        Worker {
+            name: "runners",
+            every: Duration::from_secs(300),
+            exclusive: true,
+            run: |app| Box::pin(crate::runners::sweep(app)),
+        },
         Worker {
             name: "pushes",
             every: Duration::from_secs(2),
@@ -35,7 +53,9 @@ fn all(_app: &App) -> Vec<Worker> {
             exclusive: true,
             run: |app| Box::pin(crate::merge::tick(app)),
         },
-    ]
+    ];
+    workers.extend(crate::queue::workers(app));
+    workers
 }
 
 pub fn spawn_all(app: &App) {

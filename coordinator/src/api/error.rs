@@ -94,8 +94,6 @@ impl From<anyhow::Error> for ApiError {
     fn from(error: anyhow::Error) -> Self {
         if let Some(refusal) = error.downcast_ref::<Self>() {
             refusal.clone()
-        } else if store::is_unstorable_text(&error) {
-            Self::bad_request("text may not contain the NUL character")
         } else if store::is_transient(&error) {
             tracing::warn!(error = format!("{error:#}"), "the database is unavailable");
             Self::unavailable("the database is unavailable")

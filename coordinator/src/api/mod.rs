@@ -8,6 +8,7 @@ mod git_http;
 pub mod groups;
 mod health;
 pub mod job_entity;
+mod job_files;
 mod job_token_scope;
 pub mod jobs;
 mod layers;
@@ -23,6 +24,9 @@ mod refs;
 pub mod reply;
 mod repository;
 mod resource_groups;
+mod runner_api;
+mod runner_scopes;
+mod runners;
 mod schedules;
 mod tokens;
 mod triggers;
@@ -36,6 +40,7 @@ use http::StatusCode;
 
 pub use axum::extract::Path;
 pub use error::{ApiError, ApiResult};
+pub use layers::admit;
 pub use page::Page;
 pub use params::{Params, patiently, read_body};
 
@@ -44,6 +49,10 @@ use crate::app::App;
 pub fn routes(app: App) -> Router {
     Router::new()
         .merge(health::routes())
+        .merge(runner_api::routes())
+        .merge(runners::routes())
+        .merge(runner_scopes::routes())
+        .merge(job_files::routes())
         .merge(commits::routes())
         .merge(groups::routes())
         .merge(job_token_scope::routes())

@@ -58,6 +58,10 @@ impl Params {
         Ok(Self(fields))
     }
 
+    pub fn set(&mut self, key: &str, value: String) {
+        self.0.insert(key.into(), value.into());
+    }
+
     pub fn value(&self, key: &str) -> Option<&Value> {
         self.0.get(key).filter(|value| !value.is_null())
     }

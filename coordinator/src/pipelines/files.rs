@@ -98,7 +98,7 @@ impl GitFiles {
         let jobs =
             store::processing::latest_named(&self.app.db, parent.pipeline.id, &[job]).await?;
         let Some(job) = jobs.first() else { return Ok(None) };
-        anyhow::bail!("cannot read {path} in the artifacts of job {}", job.id)
+        crate::artifacts::read_entry(&self.app, job.id, path, MAX_FILE_BYTES as u64 + 1).await
     }
 }
 

@@ -5,7 +5,7 @@
 //! board for every scope that serves the project. Picking a job looks at the top of each board that
 //! the runner matches, which costs the same however many jobs and projects are waiting.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use super::matching::{Demand, Filter, Scope, Sighting, Standing, Welcome};
@@ -52,6 +52,7 @@ enum State {
 struct Spot {
     demand: Arc<Demand>,
     place: i64,
+    since: i64,
 }
 
 #[derive(Default)]
@@ -101,7 +102,7 @@ impl Index {
                     let board = board.or_default();
                     board.arrival = board.arrival.max((updated_at, id));
                 }
-                self.set(id, State::Queued(Spot { demand, place }));
+                self.set(id, State::Queued(Spot { demand, place, since: updated_at }));
             }
             Standing::Taken => self.set(id, State::Taken),
             Standing::Elsewhere => {
@@ -197,6 +198,20 @@ impl Index {
         });
     }
 
+    /// The jobs, queued before `time`, that none of these runners would take.
+    pub fn unmatched(&self, filters: &HashSet<Filter>, time: i64) -> Vec<i64> {
+        let lanes = self.projects.values().flat_map(|project| {
+            project.lanes.iter().filter(|(demand, _)| {
+                !filters.iter().any(|filter| filter.covers(&project.scopes) && filter.meets(demand))
+            })
+        });
+        let is_old = |id: &i64| {
+            let state = self.jobs.get(id).map(|entry| &entry.state);
+            matches!(state, Some(State::Queued(spot)) if spot.since < time)
+        };
+        lanes.flat_map(|(_, lane)| lane).map(|(_, id)| *id).filter(is_old).collect()
+    }
+
     /// How many jobs are queued, and how many taken.
     pub fn totals(&self) -> (usize, usize) {
         let lanes = self.projects.values().flat_map(|project| project.lanes.values());
@@ -214,14 +229,14 @@ impl Index {
             (entry.project_id, std::mem::replace(&mut entry.state, state.clone()));
         self.edit(project_id, |project| {
             match old {
-                State::Queued(Spot { demand, place }) => {
+                State::Queued(Spot { demand, place, .. }) => {
                     project.lanes.entry(demand).or_default().remove(&(place, id));
                 }
                 State::Reserved(_) | State::Taken => project.load -= 1,
                 State::Elsewhere => {}
             }
             match state {
-                State::Queued(Spot { demand, place }) => {
+                State::Queued(Spot { demand, place, .. }) => {
                     project.lanes.entry(demand).or_default().insert((place, id));
                 }
                 State::Reserved(_) | State::Taken => project.load += 1,

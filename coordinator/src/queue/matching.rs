@@ -38,6 +38,10 @@ impl Filter {
             && demand.tags.iter().all(|tag| self.tags.contains(tag))
     }
 
+    pub fn takes(&self, job: &Job, welcome: Welcome) -> bool {
+        self.covers(&welcome.scopes(job.project_id, &job.group_ids)) && self.meets(&Demand::of(job))
+    }
+
     pub fn covers(&self, scopes: &[Scope]) -> bool {
         self.scopes.iter().any(|scope| scopes.contains(scope))
     }

@@ -1,6 +1,6 @@
 //! The queue as job requests meet it: take the best job, or park until there is one.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -38,6 +38,7 @@ pub enum Turn<'a> {
 
 /// A request's wish to wait, granted if it has seen the queue as it is now.
 pub struct Patience<'a> {
+    /// `None` for a request that has been waiting already.
     pub last_update: Option<&'a str>,
     pub max_parked: usize,
 }
@@ -93,6 +94,10 @@ impl Queue {
         self.0.lock().index.last_update(filter, now())
     }
 
+    pub fn unmatched(&self, filters: &HashSet<Filter>, queued_before: i64) -> Vec<i64> {
+        self.0.lock().index.unmatched(filters, queued_before)
+    }
+
     /// Makes every parked poll look again.
     pub fn runners_changed(&self) {
         let mut state = self.0.lock();
@@ -113,10 +118,7 @@ impl Queue {
         let index = &mut self.0.lock().index;
         index.forget_unseen_since(time);
         index.welcome_all();
-    }
-
-    pub fn prune(&self) {
-        self.0.lock().index.prune(now());
+        index.prune(now());
     }
 
     pub fn totals(&self) -> Totals {

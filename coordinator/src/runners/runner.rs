@@ -3,6 +3,7 @@
 use ci_proto::RunnerInfo;
 use serde_json::{Value, json};
 
+use crate::api::ApiError;
 use crate::queue::{Filter, Scope};
 use crate::time::now;
 
@@ -60,6 +61,34 @@ impl Runner {
             created_at: now,
             contacted_at: None,
         }
+    }
+
+    /// Sorted and without repeats. An item may itself be a list with commas, as in GitLab.
+    pub fn set_tags(&mut self, items: &[String]) {
+        let tags = items.iter().flat_map(|item| item.split(',')).map(str::trim);
+        self.tags = tags.filter(|tag| !tag.is_empty()).map(str::to_owned).collect();
+        self.tags.sort();
+        self.tags.dedup();
+    }
+
+    pub fn validate(&self) -> Result<(), ApiError> {
+        let too_long = |text: &str, most: usize| text.chars().count() > most;
+        let (field, fault) = if self.tags.is_empty() && !self.run_untagged {
+            ("tags_list", "can not be empty when runner is not allowed to pick untagged jobs")
+        } else if self.tags.len() > 500 || self.tags.iter().any(|tag| too_long(tag, 255)) {
+            ("tags_list", "may have 500 tags of 255 characters")
+        } else if too_long(&self.description, 1024) {
+            ("description", "is too long (maximum is 1024 characters)")
+        } else if too_long(&self.maintenance_note, 1024) {
+            ("maintenance_note", "is too long (maximum is 1024 characters)")
+        } else if self.maximum_timeout.is_some_and(|seconds| seconds < 600) {
+            ("maximum_timeout", "needs to be at least 10 minutes")
+        } else if self.maximum_timeout.is_some_and(|seconds| seconds > i32::MAX.into()) {
+            ("maximum_timeout", "is too large")
+        } else {
+            return Ok(());
+        };
+        Err(ApiError::validation(field, fault))
     }
 
     pub fn kind(&self) -> &'static str {

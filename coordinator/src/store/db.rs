@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use futures_util::future::BoxFuture;
 use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
-use sqlx::{ConnectOptions, Connection as _, PgPool, SqlitePool};
+use sqlx::{ConnectOptions, Connection as _, PgConnection, PgPool, SqlitePool};
 
 use super::driver::Connection;
 use super::writer::Writer;
@@ -79,22 +79,11 @@ impl Db {
     }
 
     pub async fn postgres(url: &str, connections: u32, events: Arc<Events>) -> Result<Self> {
-        anyhow::ensure!(
-            url.starts_with("postgres://") || url.starts_with("postgresql://"),
-            "the database URL must begin with postgres://; leave it out to use SQLite"
-        );
-        let options = url
-            .parse::<PgConnectOptions>()
-            .context("the database URL is not valid")?
-            .application_name("ci-coordinator")
-            .statement_cache_capacity(CACHED_STATEMENTS)
-            // A replica that is frozen or cut off must not keep its locks.
-            .options([("idle_in_transaction_session_timeout", "15s"), ("lock_timeout", "30s")])
-            .disable_statement_logging();
-        // The pool would hide the cause behind a timeout.
-        let probe = tokio::time::timeout(Duration::from_secs(30), options.connect()).await;
-        let context = || format!("cannot connect to PostgreSQL at {}", options.get_host());
-        probe.with_context(context)?.with_context(context)?.close().await?;
+        // A replica that is frozen or cut off must not keep its locks.
+        let timeouts = [("idle_in_transaction_session_timeout", "15s"), ("lock_timeout", "30s")];
+        let options = postgres_options(url)?.options(timeouts);
+        // The pool would hide the cause of a failure behind a timeout.
+        connect_postgres(&options).await?.close().await?;
         let pool = PgPoolOptions::new()
             .max_connections(connections)
             .acquire_timeout(Duration::from_secs(10))
@@ -123,6 +112,25 @@ impl Db {
             Backend::Postgres(pool) => Tx::postgres(pool.begin().await?, self.events.clone()),
         })
     }
+}
+
+pub(super) fn postgres_options(url: &str) -> Result<PgConnectOptions> {
+    anyhow::ensure!(
+        url.starts_with("postgres://") || url.starts_with("postgresql://"),
+        "the database URL must begin with postgres://; leave it out to use SQLite"
+    );
+    let options: PgConnectOptions = url.parse().context("the database URL is not valid")?;
+    Ok(options
+        .application_name("ci-coordinator")
+        .statement_cache_capacity(CACHED_STATEMENTS)
+        .disable_statement_logging())
+}
+
+pub(super) async fn connect_postgres(options: &PgConnectOptions) -> Result<PgConnection> {
+    let attempt = tokio::time::timeout(Duration::from_secs(30), options.connect()).await;
+    let context =
+        || format!("cannot connect to PostgreSQL at {}:{}", options.get_host(), options.get_port());
+    attempt.with_context(context)?.with_context(context)
 }
 
 /// `execute` is a transaction of one statement. The other methods can only read.

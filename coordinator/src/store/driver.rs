@@ -21,7 +21,7 @@ macro_rules! query {
             Value::Int(value) => query.bind(value),
             Value::Bool(value) => query.bind(value),
             Value::Real(value) => query.bind(value),
-            Value::Text(value) => query.bind(value),
+            Value::Text(value) => query.bind(value.map(storable)),
             Value::Blob(value) => query.bind(value),
         })
     };
@@ -51,6 +51,11 @@ impl Connection<'_> {
         }
         Ok(())
     }
+}
+
+/// PostgreSQL refuses NUL in text. SQLite is spared it too, so that its rows can move there.
+fn storable(text: String) -> String {
+    if text.contains('\0') { text.replace('\0', "\u{fffd}") } else { text }
 }
 
 fn convert<R: sqlx::Row>(rows: Vec<R>, value: fn(&R, usize) -> Result<Value>) -> Result<Vec<Row>> {

@@ -20,11 +20,6 @@ pub fn is_unique_violation(error: &anyhow::Error) -> bool {
     cause(error).and_then(sqlx::Error::as_database_error).is_some_and(|e| e.is_unique_violation())
 }
 
-/// PostgreSQL stores no NUL character in text.
-pub fn is_unstorable_text(error: &anyhow::Error) -> bool {
-    postgres_code(error) == Some("22021")
-}
-
 /// Whether the same request may succeed later.
 pub fn is_transient(error: &anyhow::Error) -> bool {
     use sqlx::Error::{Io, PoolClosed, PoolTimedOut, Protocol, Tls};

@@ -38,6 +38,11 @@ pub async fn put(
     tx.execute(sql, args![job.id, source, job.pipeline_id, sealed]).await.map(drop)
 }
 
+pub async fn forget_dotenv(tx: &Tx, job_id: i64) -> Result<()> {
+    let sql = "DELETE FROM job_variables WHERE job_id = $1 AND source = 'dotenv'";
+    tx.execute(sql, args![job_id]).await.map(drop)
+}
+
 pub async fn copy_manual(tx: &Tx, from_job: i64, to_job: i64) -> Result<()> {
     let sql = "INSERT INTO job_variables SELECT $2, source, pipeline_id, sealed_variables
                FROM job_variables WHERE job_id = $1 AND source = 'manual'";

@@ -167,3 +167,84 @@ pub async fn transition_quietly(tx: &Tx, job: &Job, mut next: Job) -> Result<Opt
     }
     Ok(Some(next))
 }
+
+/// A batch of the jobs that have had this status, with no sign of life, since before `time`.
+pub async fn unchanged_since(db: &dyn Sql, status: Status, time: i64) -> Result<Vec<Job>> {
+    let clauses = "WHERE status = $1 AND updated_at < $2 AND NOT bridge LIMIT 100";
+    select(db, clauses, args![status.as_str(), time]).await
+}
+
+/// A batch of the jobs that still run, though their timeout ended before `time`.
+pub async fn overrun(db: &dyn Sql, time: i64) -> Result<Vec<Job>> {
+    let clauses = "WHERE status IN ('running', 'canceling') AND NOT bridge
+                   AND (started_at + timeout_seconds * 1000 < $1
+                        OR started_at + runner_timeout_seconds * 1000 < $1) LIMIT 100";
+    select(db, clauses, args![time]).await
+}
+
+/// Every job that is pending or with a runner.
+pub async fn in_queue(db: &dyn Sql) -> Result<Vec<Sighting>> {
+    sightings(db, &format!("status IN ({IN_QUEUE})"), args![]).await
+}
+
+/// The jobs that may have entered, moved in or left the queue since `time`.
+pub async fn changed_since(db: &dyn Sql, time: i64) -> Result<Vec<Sighting>> {
+    let filter =
+        format!("status IN ({IN_QUEUE}, 'success', 'failed', 'canceled') AND updated_at > $1");
+    sightings(db, &filter, args![time]).await
+}
+
+const IN_QUEUE: &str = "'pending', 'waiting_for_runner_ack', 'running', 'canceling'";
+
+async fn sightings(db: &dyn Sql, filter: &str, args: Vec<Value>) -> Result<Vec<Sighting>> {
+    let sql = format!(
+        "SELECT id, project_id, status, lock_version, updated_at, place, tags, protected, group_ids,
+             avoid_runner_id FROM jobs WHERE {filter} AND NOT bridge"
+    );
+    let sighting = |row: Row| {
+        Ok(Sighting::of(&Job {
+            id: row.get("id")?,
+            project_id: row.get("project_id")?,
+            status: row.get::<String>("status")?.parse()?,
+            lock_version: row.get("lock_version")?,
+            updated_at: row.get("updated_at")?,
+            place: row.get("place")?,
+            tags: row.json("tags")?,
+            protected: row.get("protected")?,
+            group_ids: row.json("group_ids")?,
+            avoid_runner_id: row.get("avoid_runner_id")?,
+            ..Job::default()
+        }))
+    };
+    db.all(&sql, args).await?.into_iter().map(sighting).collect()
+}
+
+/// A page of a runner's jobs, and how many there are.
+pub async fn of_runner(
+    db: &dyn Sql,
+    runner_id: i64,
+    status: Option<String>,
+    oldest_first: bool,
+    limit: i64,
+    offset: i64,
+) -> Result<(Vec<Job>, i64)> {
+    let filter = "WHERE runner_id = $1 AND status = COALESCE($2, status)";
+    let total =
+        db.one(&format!("SELECT COUNT(*) FROM jobs {filter}"), args![runner_id, &status]).await?;
+    let order = if oldest_first { "ASC" } else { "DESC" };
+    let clauses = format!("{filter} ORDER BY id {order} LIMIT $3 OFFSET $4");
+    Ok((select(db, &clauses, args![runner_id, status, limit, offset]).await?, total.at(0)?))
+}
+
+/// The job of this name in the ref's latest successful pipeline.
+pub async fn latest_successful(
+    db: &dyn Sql,
+    project_id: i64,
+    ref_name: &str,
+    name: &str,
+) -> Result<Option<Job>> {
+    let clauses = "WHERE name = $3 AND NOT retried AND pipeline_id =
+                   (SELECT MAX(id) FROM pipelines WHERE project_id = $1 AND ref_name = $2
+                    AND status = 'success' AND source <> 'parent_pipeline')";
+    Ok(select(db, clauses, args![project_id, ref_name, name]).await?.pop())
+}

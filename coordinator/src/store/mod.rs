@@ -1,11 +1,14 @@
 //! All the SQL. Each statement is written once and runs on SQLite and PostgreSQL alike.
 
+mod copy;
 mod db;
 mod driver;
 mod exclusive;
 mod failure;
 mod filter;
 mod migrate;
+#[cfg(test)]
+mod tests;
 mod tx;
 mod value;
 mod writer;
@@ -35,8 +38,9 @@ pub mod triggers;
 pub mod users;
 pub mod variables;
 
+pub use copy::Link;
 pub use db::{Db, Sql};
-pub use failure::{is_transient, is_unique_violation, is_unstorable_text};
+pub use failure::{is_transient, is_unique_violation};
 pub use filter::Order;
 pub use migrate::{migrate, schema_version};
 pub use tx::Tx;

@@ -64,6 +64,39 @@ pub async fn find_by_token(db: &dyn Sql, digest: &str) -> Result<Option<Runner>>
     Ok(select(db, "WHERE token_digest = $1", args![digest]).await?.pop())
 }
 
+pub async fn all(db: &dyn Sql) -> Result<Vec<Runner>> {
+    select(db, "ORDER BY id", args![]).await
+}
+
+pub async fn heard_since(db: &dyn Sql, time: i64) -> Result<Vec<Runner>> {
+    select(db, "WHERE contacted_at > $1", args![time]).await
+}
+
+/// The instance's runners, those of a namespace and the groups above it, and those of a project.
+pub async fn serving(
+    db: &dyn Sql,
+    instance: bool,
+    namespace_id: Option<i64>,
+    project_id: Option<i64>,
+) -> Result<Vec<Runner>> {
+    let clauses = "WHERE ($1 AND kind = 'instance_type')
+                   OR group_id IN (SELECT ancestor_id FROM namespace_ancestors WHERE namespace_id = $2)
+                   OR id IN (SELECT runner_id FROM runner_projects WHERE project_id = $3) ORDER BY id";
+    select(db, clauses, args![instance, namespace_id, project_id]).await
+}
+
+/// The runners of the groups that a user owns, and of the projects that they maintain.
+pub async fn managed_by(db: &dyn Sql, user_id: i64, now: i64) -> Result<Vec<Runner>> {
+    let clauses = "WHERE EXISTS (
+        SELECT 1 FROM members m LEFT JOIN namespace_ancestors a ON a.ancestor_id = m.namespace_id
+        WHERE m.user_id = $1 AND (m.expires_at IS NULL OR m.expires_at > $2) AND (
+            (m.access_level >= 50 AND a.namespace_id = runners.group_id)
+            OR (m.access_level >= 40 AND (m.project_id = runners.project_id OR a.namespace_id =
+                (SELECT namespace_id FROM projects WHERE projects.id = runners.project_id)))))
+        ORDER BY id";
+    select(db, clauses, args![user_id, now]).await
+}
+
 fn attributes(runner: &Runner) -> Vec<Value> {
     args![
         &runner.description,
@@ -100,25 +133,25 @@ pub async fn update(tx: &Tx, runner: &Runner) -> Result<()> {
 }
 
 /// False if the token was replaced in the meantime.
-pub async fn replace_token(tx: &Tx, old_digest: &str, runner: &Runner) -> Result<bool> {
+pub async fn replace_token(db: &dyn Sql, old_digest: &str, runner: &Runner) -> Result<bool> {
     let sql = "UPDATE runners SET token_digest = $2, token_expires_at = $3 WHERE token_digest = $1";
     let values = args![old_digest, &runner.token_digest, runner.token_expires_at];
-    Ok(tx.execute(sql, values).await? > 0)
+    Ok(db.execute(sql, values).await? > 0)
 }
 
-pub async fn delete(tx: &Tx, id: i64) -> Result<()> {
-    tx.execute("DELETE FROM runners WHERE id = $1", args![id]).await.map(drop)
+pub async fn delete(db: &dyn Sql, id: i64) -> Result<()> {
+    db.execute("DELETE FROM runners WHERE id = $1", args![id]).await.map(drop)
 }
 
 /// False if it already served the project.
-pub async fn assign(tx: &Tx, id: i64, project_id: i64) -> Result<bool> {
+pub async fn assign(db: &dyn Sql, id: i64, project_id: i64) -> Result<bool> {
     let sql = "INSERT INTO runner_projects VALUES ($1, $2) ON CONFLICT DO NOTHING";
-    Ok(tx.execute(sql, args![id, project_id]).await? > 0)
+    Ok(db.execute(sql, args![id, project_id]).await? > 0)
 }
 
-pub async fn unassign(tx: &Tx, id: i64, project_id: i64) -> Result<bool> {
+pub async fn unassign(db: &dyn Sql, id: i64, project_id: i64) -> Result<bool> {
     let sql = "DELETE FROM runner_projects WHERE runner_id = $1 AND project_id = $2";
-    Ok(tx.execute(sql, args![id, project_id]).await? > 0)
+    Ok(db.execute(sql, args![id, project_id]).await? > 0)
 }
 
 fn manager(row: &Row) -> Result<Manager> {

@@ -1,0 +1,171 @@
+//! Files that jobs upload: storing them, reading one file out of an archive, and expiry.
+
+use std::io::{Read, Seek};
+
+use anyhow::{Context, Result, bail};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::access::{self, Caller, Role};
+use crate::api::ApiError;
+use crate::app::App;
+use crate::ci_config::ArtifactsAccess;
+use crate::events::Event;
+use crate::job::Job;
+use crate::pipelines;
+use crate::projects::Project;
+use crate::queue::{Holding, MAX_RACES};
+use crate::store::artifacts::{self as rows, Artifact};
+use crate::store::{self, jobs};
+use crate::time::now;
+
+pub const WORKER: &str = "artifacts";
+/// Far above what a dotenv report may have, so that its own check gives the message.
+const MAX_DOTENV: u64 = 1 << 20;
+
+/// Makes an uploaded object one of the job's files. A repeat of the same content is harmless.
+pub async fn attach(app: &App, holding: &mut Holding, file: &Artifact) -> Result<()> {
+    let outcome = record(app, holding, file).await;
+    // After a database failure the row may have been committed all the same, so the object stays.
+    let is_unwanted = outcome.as_ref().map_or_else(|error| error.is::<ApiError>(), |new| !new);
+    if is_unwanted && let Err(error) = app.objects.delete(&file.object_key).await {
+        tracing::warn!(%error, key = file.object_key, "cannot delete a refused upload");
+    }
+    outcome.map(drop)
+}
+
+async fn record(app: &App, holding: &mut Holding, file: &Artifact) -> Result<bool> {
+    let dotenv = if file.file_type == "dotenv" { Some(dotenv(app, file).await?) } else { None };
+    for _ in 0..MAX_RACES {
+        // An upload takes long, and the job may have ended or been handed back meanwhile.
+        holding.reload(app).await?;
+        holding.ensure_live()?;
+        let (job, tx) = (&holding.job, app.db.begin().await?);
+        if jobs::transition_quietly(&tx, job, job.clone()).await?.is_none() {
+            continue;
+        }
+        if !rows::insert(&tx, file).await? {
+            let earlier = rows::find(&tx, job.id, &file.file_type).await?;
+            if earlier.is_some_and(|earlier| earlier.sha256 == file.sha256) {
+                return Ok(false);
+            }
+            bail!(ApiError::conflict(
+                "409 Conflict - another artifact of the same type already exists"
+            ));
+        }
+        if let Some(report) = &dotenv {
+            pipelines::store_dotenv(app, &tx, job, report).await?;
+        }
+        tx.commit().await?;
+        app.metrics.artifact_bytes.inc_by(file.size as u64);
+        return Ok(true);
+    }
+    bail!(ApiError::unavailable("too many calls for this job at once"))
+}
+
+async fn dotenv(app: &App, file: &Artifact) -> Result<Vec<u8>> {
+    let stored = app.objects.read(&file.object_key, 0..MAX_DOTENV.min(file.size as u64)).await?;
+    if file.file_format != "gzip" {
+        return Ok(stored.into());
+    }
+    let mut report = Vec::new();
+    let read =
+        flate2::read::MultiGzDecoder::new(&stored[..]).take(MAX_DOTENV).read_to_end(&mut report);
+    read.map_err(|_| ApiError::bad_request("the dotenv report is not valid gzip"))?;
+    Ok(report)
+}
+
+/// `artifacts:access` narrows which people may download. Jobs get their dependencies regardless.
+pub async fn authorize(app: &App, caller: &Caller, project: &Project, job: &Job) -> Result<()> {
+    if matches!(caller, Caller::Job(_)) {
+        return Ok(());
+    }
+    let least = match store::processing::spec(&app.db, job.id).await?.runner.artifacts_access {
+        ArtifactsAccess::All => return Ok(()),
+        ArtifactsAccess::Developer => Some(Role::Developer),
+        ArtifactsAccess::Maintainer => Some(Role::Maintainer),
+        ArtifactsAccess::None => None,
+    };
+    let role = access::role_in_project(app, caller.user().ok(), project).await?;
+    if least.is_none() || role < least {
+        bail!(ApiError::forbidden_because("the job's artifacts:access does not allow it"));
+    }
+    Ok(())
+}
+
+/// One file of a zip archive, unpacked into a temporary file. `None` if the archive has none such.
+pub async fn extract(
+    app: &App,
+    archive: &Artifact,
+    path: &str,
+    limit: u64,
+) -> Result<Option<std::fs::File>> {
+    let folder = app.settings.storage.data_dir.clone();
+    let scratch = move || tempfile::tempfile_in(&folder).context("cannot make a temporary file");
+    let mut copy = tokio::fs::File::from_std(tokio::task::spawn_blocking(scratch.clone()).await??);
+    let mut parts = app.objects.stream(&archive.object_key, None).await?;
+    while let Some(part) = parts.try_next().await? {
+        copy.write_all(&part).await?;
+    }
+    copy.flush().await?;
+    let (copy, path) = (copy.into_std().await, path.to_owned());
+    tokio::task::spawn_blocking(move || {
+        let damaged = || ApiError::bad_request("the artifacts are not a readable zip archive");
+        let mut zip = zip::ZipArchive::new(std::io::BufReader::new(copy)).map_err(|_| damaged())?;
+        let Some(index) = zip.index_for_name(&path) else { return Ok(None) };
+        let entry = zip.by_index(index).map_err(|_| damaged())?;
+        if entry.is_dir() {
+            return Ok(None);
+        }
+        let mut file = scratch()?;
+        let size = std::io::copy(&mut entry.take(limit.saturating_add(1)), &mut file);
+        if size.map_err(|_| damaged())? > limit {
+            bail!(ApiError::too_large("a file read from an archive", limit));
+        }
+        file.rewind()?;
+        Ok(Some(file))
+    })
+    .await?
+}
+
+/// One small file of a job's archive.
+pub async fn read_entry(app: &App, job_id: i64, path: &str, limit: u64) -> Result<Option<Vec<u8>>> {
+    let Some(archive) = rows::find(&app.db, job_id, rows::ARCHIVE).await? else { return Ok(None) };
+    let Some(file) = extract(app, &archive, path, limit).await? else { return Ok(None) };
+    let mut content = Vec::new();
+    tokio::fs::File::from_std(file).read_to_end(&mut content).await?;
+    Ok(Some(content))
+}
+
+/// Removes a finished job's log and files.
+pub async fn erase(app: &App, job: &Job) -> Result<Job> {
+    if !job.status.is_retryable() || job.erased_at.is_some() {
+        bail!(ApiError::forbidden_because("Job is not erasable!"));
+    }
+    let tx = app.db.begin().await?;
+    let erased = Job { erased_at: Some(now()), ..job.clone() };
+    let erased = jobs::transition_quietly(&tx, job, erased).await?;
+    let erased =
+        erased.ok_or_else(|| ApiError::conflict("409 Conflict - the job has just changed"))?;
+    store::logs::delete(&tx, job.id).await?;
+    rows::discard(&tx, job.id, true).await?;
+    tx.notify(Event::Wake(WORKER));
+    tx.commit().await?;
+    Ok(erased)
+}
+
+/// Deletes the objects of files that expired, were erased, or lost their job.
+pub async fn sweep(app: App) -> Result<()> {
+    rows::discard_expired(&app.db, now()).await?;
+    loop {
+        let (ids, keys): (Vec<_>, Vec<_>) =
+            rows::discarded(&app.db, 200).await?.into_iter().unzip();
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let objects = &app.objects;
+        let deletions = stream::iter(keys).map(|key| async move { objects.delete(&key).await });
+        deletions.buffer_unordered(8).try_collect::<()>().await?;
+        rows::delete(&app.db, &ids).await?;
+    }
+}
