@@ -88,8 +88,8 @@ async fn bare_errors_are_met_with_growing_pauses() {
 
 #[tokio::test]
 async fn descriptors_and_memory_stay_flat_while_500_logs_get_429() {
-    const CHUNK: usize = 4 << 10;
-    const ROUNDS: usize = 8;
+    const CHUNK: usize = 2 << 10;
+    const ROUNDS: usize = 6;
     let gitlab = FakeGitLab::two_phase().await;
     gitlab.add_jobs(500, "team/app");
     let router = gitlab.router().start().await;
@@ -106,10 +106,10 @@ async fn descriptors_and_memory_stay_flat_while_500_logs_get_429() {
         send.await;
         samples.push((router.descriptors(), router.memory()));
     }
-    // After the second round another 12 MiB of logs arrived.
+    // After the second round another 4 MiB of logs arrived.
     let ((_, early), (_, late)) = (samples[1], samples[ROUNDS - 1]);
     assert!(samples.iter().all(|(descriptors, _)| *descriptors < 150), "{samples:?}");
-    assert!(late < early + (6 << 20), "{samples:?}");
+    assert!(late < early + (2 << 20), "{samples:?}");
     println!("descriptors and bytes of memory after each round: {samples:?}");
 
     gitlab.recover();

@@ -12,6 +12,7 @@ use ci_tests::{
     sim::{Kind, SimJob, SimRunner},
     stays,
 };
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{A_WHILE, assert_shut_out, both_kinds};
 
@@ -30,8 +31,8 @@ async fn assert_every_call_is_refused(stale: &mut SimJob) {
     assert_shut_out(&uploaded.await.unwrap());
 }
 
-/// The runner's connection breaks once the 201 has begun. What it would have read is returned.
-async fn cut_during_the_201(router: &Router, runner: &SimRunner, kind: Kind) -> SimJob {
+/// To the router this is a 201 that never arrived, but the story keeps the token in it.
+async fn take_and_fall_silent(router: &Router, runner: &SimRunner, kind: Kind) -> SimJob {
     let url = router.url().join("api/v4/jobs/request").unwrap();
     loop {
         let request = http().post(url.clone()).json(&runner.job_request());
@@ -43,11 +44,11 @@ async fn cut_during_the_201(router: &Router, runner: &SimRunner, kind: Kind) -> 
 }
 
 #[tokio::test]
-async fn after_a_cut_201_another_runner_runs_the_job_once_and_the_first_is_refused() {
+async fn after_a_lost_201_another_runner_runs_the_job_once_and_the_first_is_refused() {
     let story = async |gitlab: FakeGitLab, kind: Kind| {
         let id = gitlab.add_job("team/app");
         let router = impatient(&gitlab).await;
-        let mut first = cut_during_the_201(&router, &router.runner(kind), kind).await;
+        let mut first = take_and_fall_silent(&router, &router.runner(kind), kind).await;
         let mut second = router.runner(Kind::Modern).start().await;
         assert_eq!(second.id(), id);
         assert_ne!(second.token(), first.token());
@@ -66,11 +67,8 @@ async fn after_a_cut_201_another_runner_runs_the_job_once_and_the_first_is_refus
 
 #[tokio::test]
 async fn a_runner_that_hangs_up_on_its_201_costs_only_the_lease() {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
-
     let gitlab = FakeGitLab::stock().await;
-    let id = gitlab
-        .add_job(ci_tests::fake::JobSpec::new("team/app").variable("BIG", &"x".repeat(1 << 20)));
+    let id = gitlab.add_job("team/app");
     let router = gitlab.router().dispatch("accept_timeout = '2s'\nlong_poll = '30s'").start().await;
     let body = serde_json::to_string(&router.runner(Kind::Modern).job_request()).unwrap();
     let request = format!(

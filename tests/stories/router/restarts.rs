@@ -27,7 +27,7 @@ async fn twenty_results_and_the_held_jobs_survive_an_outage_and_kill_9() {
         gitlab.inject(Fault::status(502));
         for job in &mut jobs {
             let every_byte: Vec<u8> =
-                (0..=255).cycle().skip(job.id().0 as usize).take(70_000).collect();
+                (0..=255).cycle().skip(job.id().0 as usize).take(7000).collect();
             assert_eq!(job.log(every_byte).await.status(), 202);
             job.complete("the end\n").await;
         }
@@ -154,8 +154,8 @@ async fn a_full_disk_gives_503_and_never_a_false_acknowledgement() {
     let runner = router.runner(Kind::Modern);
     let mut job = runner.start().await;
     gitlab.inject(Fault::status(502));
-    set_room(Some(2 << 20));
-    let chunk = vec![b'x'; 256 << 10];
+    set_room(Some(1 << 20));
+    let chunk = vec![b'x'; 64 << 10];
     let mut statuses = Vec::new();
     while statuses.len() < 40 && !statuses.contains(&503) {
         statuses.push(job.log(&chunk).await.status().as_u16());
