@@ -3,6 +3,7 @@
 
 mod bad_requests;
 mod collabora;
+mod coordinator;
 mod faults;
 mod harness;
 mod main_path;

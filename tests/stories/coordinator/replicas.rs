@@ -1,0 +1,183 @@
+//! Several coordinators on PostgreSQL, Redis and S3.
+
+use ci_proto::JobStatus::{Running, Success, WaitingForRunnerAck};
+use ci_tests::sim::{Fleet, Kind, Work};
+use ci_tests::{Coordinator, CoordinatorConfig, Postgres, Redis, S3, available, until};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{expect, jobs, operations, park, upload};
+
+/// Two replicas that start at the same moment, on an empty database and folder.
+async fn pair(config: CoordinatorConfig, database: &str) -> (Coordinator, Coordinator, TempDir) {
+    let volume = tempfile::tempdir().unwrap();
+    let config = config.args(&["--database-url", database]).data_dir(volume.path());
+    let (one, two) = tokio::join!(config.clone().start(), config.start());
+    (one, two, volume)
+}
+
+async fn is_connected(server: &Coordinator) -> bool {
+    server.metric("ci_coordinator_redis_connected", &[]).await == 1.0
+}
+
+#[tokio::test]
+async fn any_call_may_go_to_any_replica_and_losing_redis_costs_only_delay() {
+    if !available(&["initdb", "redis-server", "moto_server"]) {
+        return;
+    }
+    let (mut redis, s3) = tokio::join!(Redis::start(), S3::start());
+    let config = s3.configure(Coordinator::config().args(&["--redis-url", &redis.url()]));
+    let (one, two, volume) = pair(config, &Postgres::shared().await.database().await).await;
+    let app = one.project("team/app").await;
+    let runner = two.runner(Kind::Negotiating).await;
+    until("Redis", async || is_connected(&one).await && is_connected(&two).await).await;
+
+    let poll = park(&two, &runner).await;
+    let pipeline = app.run(&jobs(1)).await;
+    let mut job = ci_tests::sim::SimJob::new(
+        runner.client().clone(),
+        poll.await.unwrap().payload().unwrap(),
+        Kind::Negotiating,
+    );
+    expect(job.via(&one.url()).keep_alive().await, 200, WaitingForRunnerAck);
+    expect(job.via(&two.url()).accept().await, 200, Running);
+    job.via(&one.url()).log("one ").await;
+    job.via(&two.url()).log("two").await;
+    // Large enough to go to S3 in parts.
+    let archive: Vec<u8> = (0..6 << 20).map(|n: u32| (n % 251) as u8).collect();
+    expect(upload(&job, &archive).await, 201, Running);
+    expect(job.succeed().await, 200, Success);
+    app.wait_for_pipeline(pipeline, "success").await;
+    until("the log to reach S3", async || {
+        app.job(job.id()).await["artifacts"].as_array().unwrap().len() == 2
+    })
+    .await;
+    assert_eq!(s3.keys().await.iter().filter(|key| key.starts_with("below/jobs/")).count(), 2);
+    assert_eq!(app.log(job.id()).await, "one two");
+    assert!(
+        app.api.call("GET", &format!("/jobs/{}/artifacts", job.id()), Value::Null).await.body
+            == archive
+    );
+    assert!(!volume.path().join("objects").exists());
+
+    redis.kill();
+    until("Redis to be missed", async || !is_connected(&one).await).await;
+    let poll = park(&two, &two.runner(Kind::Modern).await).await;
+    app.run(&jobs(2)).await;
+    assert_eq!(poll.await.unwrap().status(), 201);
+    redis.restart().await;
+    until("Redis again", async || is_connected(&one).await && is_connected(&two).await).await;
+}
+
+#[tokio::test]
+async fn redis_carries_a_new_job_to_the_other_replicas() {
+    if !available(&["redis-server"]) {
+        return;
+    }
+    // With a database of its own, the second server can hear of the job only through Redis.
+    let redis = Redis::start().await;
+    let config = Coordinator::config().args(&[
+        "--redis-url",
+        &redis.url(),
+        "--secret-key",
+        &"5a".repeat(32),
+    ]);
+    let (one, two) = tokio::join!(config.clone().start(), config.start());
+    until("Redis", async || is_connected(&one).await && is_connected(&two).await).await;
+    one.project("team/app").await.run(&jobs(1)).await;
+    until("the news", async || {
+        two.metric("ci_coordinator_jobs", &["state=\"pending\""]).await == 1.0
+    })
+    .await;
+    assert_eq!(two.runner(Kind::Modern).await.poll().await.status(), 204);
+}
+
+#[tokio::test]
+async fn runners_racing_on_two_replicas_run_each_job_once() {
+    if !available(&["initdb"]) {
+        return;
+    }
+    let (one, two, _volume) =
+        pair(Coordinator::config(), &Postgres::shared().await.database().await).await;
+    let app = one.project("team/app").await;
+    let pipeline = app.run(&jobs(150)).await;
+    let fleet =
+        Fleet::start(&[one.url(), two.url()], &one.runner_token(Value::Null).await, Work::by(20));
+    let history = fleet.wait_for_results(150).await;
+    let accepted = history.accepted();
+    assert_eq!(
+        (accepted.len(), accepted.iter().collect::<std::collections::HashSet<_>>().len()),
+        (150, 150)
+    );
+    app.wait_for_pipeline(pipeline, "success").await;
+}
+
+#[tokio::test]
+async fn a_timeout_acts_once() {
+    if !available(&["initdb"]) {
+        return;
+    }
+    let config = Coordinator::config().args(&["--ack-timeout", "2s"]);
+    let (one, two, _volume) = pair(config, &Postgres::shared().await.database().await).await;
+    let app = one.project("team/app").await;
+    let pipeline = app.run(&jobs(10)).await;
+    let mut taken = Vec::new();
+    for _ in 0..10 {
+        taken.push(one.runner(Kind::Negotiating).await.take().await);
+    }
+    for job in &taken {
+        app.wait_for_job(job.id(), "failed").await;
+    }
+    assert_eq!(
+        app.api.list(&format!("/pipelines/{pipeline}/jobs?include_retried=true")).await.len(),
+        20
+    );
+    let counted = async || {
+        operations(&one, "runner_queue_timeout").await
+            + operations(&two, "runner_queue_timeout").await
+    };
+    until("ten timeouts", async || counted().await == 10.0).await;
+}
+
+#[tokio::test]
+async fn while_postgres_is_away_runners_get_503_and_afterwards_carry_on() {
+    if !available(&["initdb"]) {
+        return;
+    }
+    let mut postgres = Postgres::start().await;
+    let mut server =
+        Coordinator::config().args(&["--database-url", &postgres.database().await]).start().await;
+    let app = server.project("team/app").await;
+    let pipeline = app.run(&jobs(1)).await;
+    let runner = server.runner(Kind::Modern).await;
+    let mut job = runner.start().await;
+    job.log("before ").await;
+
+    postgres.kill();
+    let (result, poll) = tokio::join!(job.succeed(), runner.poll());
+    assert!(result.status() == 503 && poll.status() == 503 && poll.retry_after().is_some());
+    postgres.restart().await;
+    server.ready().await;
+    until("the log to be taken", async || job.log("after").await.status() == 202).await;
+    until("the result to be taken", async || job.succeed().await.status() == 200).await;
+    app.wait_for_pipeline(pipeline, "success").await;
+    assert_eq!(app.log(job.id()).await, "before after");
+}
+
+#[tokio::test]
+async fn a_newer_database_and_a_different_key_are_refused() {
+    if !available(&["initdb"]) {
+        return;
+    }
+    let database = Postgres::shared().await.database().await;
+    let config = Coordinator::config().args(&["--database-url", &database]);
+    let _first = config.clone().start().await;
+    let refusal = async || {
+        let mut server = config.clone().spawn().await;
+        assert!(!server.exited().await.success());
+        server.log()
+    };
+    assert!(refusal().await.contains("another secret key"));
+    Postgres::sql(&database, "INSERT INTO schema_migrations VALUES (999, 0)").await;
+    assert!(refusal().await.contains("schema version 999, from a newer release"));
+}
