@@ -3,6 +3,7 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -25,11 +26,14 @@ pub(super) struct RequestBody {
     lag: Duration,
     waiting_since: Option<Instant>,
     timer: Option<Pin<Box<Sleep>>>,
+    /// Whether the client has more to send.
+    pub unread: Arc<AtomicBool>,
 }
 
 impl RequestBody {
     pub fn new(inner: Incoming, server: Arc<Shared>) -> Self {
-        Self { inner, server, lag: Duration::ZERO, waiting_since: None, timer: None }
+        let unread = Arc::new(AtomicBool::new(!inner.is_end_stream()));
+        Self { inner, server, lag: Duration::ZERO, waiting_since: None, timer: None, unread }
     }
 
     fn poll_stalled(&mut self, cx: &mut Context<'_>) -> Poll<()> {
@@ -64,6 +68,7 @@ impl Body for RequestBody {
                 "the request body stalled",
             ))));
         };
+        self.unread.store(frame.is_some() && !self.inner.is_end_stream(), Relaxed);
         let waited = self.waiting_since.take().map_or(Duration::ZERO, |since| since.elapsed());
         let received =
             frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref()).map_or(0, Bytes::len);

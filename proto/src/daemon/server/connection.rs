@@ -137,10 +137,13 @@ impl Connection {
             server.crowd.warn_of_shedding();
             return closing(busy());
         }
-        let request = request.map(|body| Body::new(RequestBody::new(body, server.clone())));
+        let request = request.map(|body| RequestBody::new(body, server.clone()));
+        let unread = request.body().unread.clone();
+        let request = request.map(Body::new);
         if kind != Kind::LongPoll {
             let response = request::handle(server, request, self.peer).await;
-            return if crowded { closing(response) } else { response };
+            // hyper hangs up on a body that was left unread, and the client must not send more.
+            return if crowded || unread.load(Relaxed) { closing(response) } else { response };
         }
         match LongPoll::read(request, server, self.peer).await {
             Ok(long_poll) => *self.long_poll.lock() = Some(long_poll),
