@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, mpsc, watch};
 
 use crate::pipelines::Driver;
-use crate::queue::{Queue, Sighting};
+use crate::queue::{Queue, Sighting, Welcome};
 
 type WorkerName = &'static str;
 
@@ -18,8 +18,12 @@ pub enum Event {
     Job(Sighting),
     /// A job's log grew.
     Log(i64),
-    /// A runner changed, or which runners a project allows.
-    Runners,
+    /// A runner changed, or was deleted.
+    Runner(i64),
+    /// A project's settings changed, perhaps those that say which runners it allows.
+    Project(i64),
+    /// A project was deleted, and its jobs with it.
+    ProjectDeleted(i64),
     /// A pipeline needs processing. Stays on this replica.
     #[serde(skip)]
     Pipeline(i64),
@@ -58,7 +62,9 @@ impl Events {
                 self.queue.observe(sighting);
             }
             Event::Log(job_id) => self.tell_watchers(job_id),
-            Event::Runners => self.queue.runners_changed(),
+            Event::Runner(id) => self.queue.runner_changed(id),
+            Event::Project(id) => self.queue.set_welcome(id, Welcome::ALL),
+            Event::ProjectDeleted(id) => self.queue.forget_project(id),
             Event::Pipeline(id) => self.pipelines.wake(id),
             Event::Wake(worker) => self.alarm(worker).notify_one(),
         }

@@ -42,7 +42,7 @@ pub use axum::extract::Path;
 pub use error::{ApiError, ApiResult};
 pub use layers::admit;
 pub use page::Page;
-pub use params::{Params, patiently, read_body};
+pub use params::{Params, read_body};
 
 use crate::app::App;
 

@@ -1,7 +1,5 @@
 //! A request's parameters, wherever the client put them.
 
-use std::time::Duration;
-
 use axum::body::Body;
 use axum::extract::{FromRequest, Multipart, Request};
 use bytes::Bytes;
@@ -12,7 +10,6 @@ use serde_json::{Map, Value};
 use super::{ApiError, ApiResult, form};
 
 const MAX_BODY: usize = 16 << 20;
-const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 
 /// The query, overlaid with a JSON, form or multipart body. A null counts as absent.
 #[derive(Clone, Default)]
@@ -140,20 +137,15 @@ pub async fn read_body(body: Body, limit: usize) -> ApiResult<Bytes> {
     }
     let mut chunks = body.into_data_stream();
     let mut bytes = Vec::new();
-    while let Some(chunk) = patiently(chunks.next()).await? {
-        let chunk = chunk.map_err(|_| ApiError::bad_request("the body was cut short"))?;
+    while let Some(chunk) = chunks.next().await {
+        let chunk =
+            chunk.map_err(|_| ApiError::bad_request("the body stalled or was cut short"))?;
         if bytes.len() + chunk.len() > limit {
             return Err(too_large());
         }
         bytes.extend_from_slice(&chunk);
     }
     Ok(bytes.into())
-}
-
-/// Waits for the next part of a body, but not for a client that has fallen silent.
-pub async fn patiently<T>(next: impl Future<Output = T>) -> ApiResult<T> {
-    let next = tokio::time::timeout(LONGEST_SILENCE, next).await;
-    next.map_err(|_| ApiError::bare(StatusCode::REQUEST_TIMEOUT))
 }
 
 fn json_object(body: &[u8]) -> ApiResult<Map<String, Value>> {

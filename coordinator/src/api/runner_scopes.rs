@@ -116,7 +116,7 @@ async fn assign(
     if !rows::assign(&app.db, runner.id, project.id).await? {
         return Err(ApiError::validation("runner_id", "has already been taken"));
     }
-    app.events.publish(Event::Runners);
+    app.events.publish(Event::Runner(runner.id));
     Ok((StatusCode::CREATED, Json(runner.summary_json())).into_response())
 }
 
@@ -137,7 +137,7 @@ async fn unassign(
     if !rows::unassign(&app.db, runner_id, project.id).await? {
         return Err(ApiError::not_found("Runner"));
     }
-    app.events.publish(Event::Runners);
+    app.events.publish(Event::Runner(runner_id));
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -4,6 +4,7 @@ use super::groups::check_ceiling;
 use super::{Project, names};
 use crate::api::{ApiError, ApiResult};
 use crate::app::App;
+use crate::events::Event;
 use crate::git::is_valid_ref_name;
 use crate::store;
 
@@ -36,6 +37,7 @@ pub async fn update(
     validate(&project)?;
     check_ceiling(&tx, Some(project.namespace_id), project.visibility).await?;
     store::projects::update(&tx, &project).await?;
+    tx.notify(Event::Project(id));
     tx.commit().await?;
     if project.default_branch != former_default {
         app.repositories.open(id).set_head(&project.default_branch).await?;
@@ -55,6 +57,7 @@ pub async fn check_default_branch(app: &App, project: &Project, branch: &str) ->
 /// Its pipelines go with it, so the runners of its jobs are refused at their next call and stop.
 pub async fn delete(app: &App, id: i64) -> ApiResult<()> {
     store::projects::delete(&app.db, id).await?;
+    app.events.publish(Event::ProjectDeleted(id));
     Ok(app.repositories.open(id).remove().await?)
 }
 

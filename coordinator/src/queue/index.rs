@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::matching::{Demand, Filter, Scope, Sighting, Standing, Welcome};
 
 /// How long a job that left is remembered, so that older news of it is recognised as older.
-const MEMORY_MS: i64 = 120_000;
+const MEMORY_MS: i64 = 30_000;
 /// How long an empty board keeps its part of the runners' `last_update`.
 const BOARD_LIFE_MS: i64 = 600_000;
 
@@ -108,6 +108,7 @@ impl Index {
             Standing::Elsewhere => {
                 self.set(id, State::Elsewhere);
                 self.departed.push_back((now, id));
+                self.forget_departed(now);
             }
         }
         true
@@ -169,12 +170,27 @@ impl Index {
         }
     }
 
-    pub fn set_welcome(&mut self, project_id: i64, welcome: Welcome) {
-        self.edit(project_id, |project| {
-            if !project.scopes.is_empty() {
-                project.scopes = welcome.scopes(project_id, &project.group_ids);
-            }
-        });
+    pub fn forget_project(&mut self, project_id: i64) {
+        self.edit(project_id, |project| *project = Project::default());
+        self.jobs.retain(|_, entry| entry.project_id != project_id);
+    }
+
+    /// Says whether that changed who may take the project's jobs.
+    pub fn set_welcome(&mut self, project_id: i64, welcome: Welcome) -> bool {
+        let Some(project) = self.projects.get(&project_id) else { return false };
+        let scopes = welcome.scopes(project_id, &project.group_ids);
+        // It has no scopes until its first queued job brings its groups.
+        let is_new = !project.scopes.is_empty() && scopes != project.scopes;
+        if is_new {
+            self.edit(project_id, |project| project.scopes = scopes);
+        }
+        is_new
+    }
+
+    /// Oldest first.
+    pub fn queued_in(&self, project_id: i64) -> Vec<i64> {
+        let lanes = self.projects.get(&project_id).into_iter().flat_map(|p| p.lanes.values());
+        lanes.flatten().collect::<BTreeSet<_>>().into_iter().map(|(_, id)| *id).collect()
     }
 
     /// Assumes again that every project welcomes every runner; claims find out otherwise.
@@ -187,11 +203,7 @@ impl Index {
     }
 
     pub fn prune(&mut self, now: i64) {
-        while let Some((_, id)) = self.departed.pop_front_if(|(time, _)| now - *time > MEMORY_MS) {
-            if self.jobs.get(&id).is_some_and(|entry| matches!(entry.state, State::Elsewhere)) {
-                self.jobs.remove(&id);
-            }
-        }
+        self.forget_departed(now);
         self.boards.retain(|_, boards| {
             boards.retain(|_, board| board.size > 0 || now - board.arrival.0 < BOARD_LIFE_MS);
             !boards.is_empty()
@@ -216,6 +228,14 @@ impl Index {
     pub fn totals(&self) -> (usize, usize) {
         let lanes = self.projects.values().flat_map(|project| project.lanes.values());
         (lanes.map(BTreeSet::len).sum(), self.projects.values().map(|project| project.load).sum())
+    }
+
+    fn forget_departed(&mut self, now: i64) {
+        while let Some((_, id)) = self.departed.pop_front_if(|(time, _)| now - *time > MEMORY_MS) {
+            if self.jobs.get(&id).is_some_and(|entry| matches!(entry.state, State::Elsewhere)) {
+                self.jobs.remove(&id);
+            }
+        }
     }
 
     fn boards_for(&self, filter: &Filter) -> impl Iterator<Item = (&Arc<Demand>, &Board)> {

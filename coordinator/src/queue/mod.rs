@@ -15,7 +15,7 @@ use std::time::Duration;
 
 pub use claim::{Answer, Claimant, metadata};
 pub use exchange::Report;
-pub use matching::{Filter, Scope, Sighting};
+pub use matching::{Filter, Scope, Sighting, Welcome};
 pub use polls::Queue;
 pub use reports::{Holding, MAX_RACES};
 pub use sync::{Cursor, reload};

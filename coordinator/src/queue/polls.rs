@@ -98,15 +98,24 @@ impl Queue {
         self.0.lock().index.unmatched(filters, queued_before)
     }
 
-    /// Makes every parked poll look again.
-    pub fn runners_changed(&self) {
-        let mut state = self.0.lock();
-        state.index.welcome_all();
-        state.parked.clear();
+    /// Makes the runner's parked polls look again.
+    pub fn runner_changed(&self, runner_id: i64) {
+        self.0.lock().parked.retain(|_, waiters| {
+            waiters.retain(|_, waiter| waiter.runner_id != runner_id);
+            !waiters.is_empty()
+        });
     }
 
+    /// [`Welcome::ALL`] is always safe: a claim checks, and corrects it.
     pub fn set_welcome(&self, project_id: i64, welcome: Welcome) {
-        self.0.lock().index.set_welcome(project_id, welcome);
+        let mut state = self.0.lock();
+        if state.index.set_welcome(project_id, welcome) {
+            state.index.queued_in(project_id).into_iter().for_each(|id| state.announce(id));
+        }
+    }
+
+    pub fn forget_project(&self, project_id: i64) {
+        self.0.lock().index.forget_project(project_id);
     }
 
     pub fn forget(&self, id: i64) {

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 
 use anyhow::Result;
 
+use super::Sighting;
 use crate::app::App;
 use crate::store::jobs;
 use crate::time::now;
@@ -18,7 +19,7 @@ pub struct Cursor(AtomicI64);
 /// Reads every pending and taken job. This is also how deleted jobs are noticed.
 pub async fn reload(app: App) -> Result<()> {
     let start = now();
-    jobs::in_queue(&app.db).await?.into_iter().for_each(|job| app.queue.observe(job));
+    observe(&app, jobs::in_queue(&app.db).await?).await;
     app.queue.reconcile(start);
     app.queue_cursor.0.fetch_max(start, Ordering::Relaxed);
     Ok(())
@@ -28,7 +29,14 @@ pub async fn reload(app: App) -> Result<()> {
 pub async fn catch_up(app: App) -> Result<()> {
     let (start, cursor) = (now(), &app.queue_cursor.0);
     let changed = jobs::changed_since(&app.db, cursor.load(Ordering::Relaxed) - OVERLAP_MS).await?;
-    changed.into_iter().for_each(|job| app.queue.observe(job));
+    observe(&app, changed).await;
     cursor.fetch_max(start, Ordering::Relaxed);
     Ok(())
+}
+
+async fn observe(app: &App, sightings: Vec<Sighting>) {
+    for sighting in sightings {
+        app.queue.observe(sighting);
+        tokio::task::coop::consume_budget().await;
+    }
 }

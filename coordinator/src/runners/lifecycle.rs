@@ -68,14 +68,14 @@ pub async fn update(
     change(&mut runner)?;
     runner.validate()?;
     rows::update(&tx, &runner).await?;
-    tx.notify(Event::Runners);
+    tx.notify(Event::Runner(id));
     tx.commit().await?;
     Ok(runner)
 }
 
 pub async fn delete(app: &App, runner: &Runner) -> Result<()> {
     rows::delete(&app.db, runner.id).await?;
-    app.events.publish(Event::Runners);
+    app.events.publish(Event::Runner(runner.id));
     tracing::info!(runner_id = runner.id, "runner deleted");
     Ok(())
 }
@@ -87,6 +87,7 @@ pub async fn reset_token(app: &App, runner: &mut Runner, prefix: &str) -> Result
     if !rows::replace_token(&app.db, &old_digest, runner).await? {
         bail!(ApiError::forbidden());
     }
+    app.events.publish(Event::Runner(runner.id));
     tracing::info!(runner_id = runner.id, "runner token reset");
     Ok(token)
 }

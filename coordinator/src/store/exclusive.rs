@@ -22,10 +22,14 @@ impl Db {
         if !lock.one(sql, args![name]).await?.at::<bool>(0)? {
             return Ok(false);
         }
-        tokio::select! {
-            result = work => result.map(|()| true),
+        let outcome = tokio::select! {
+            outcome = work => outcome,
             error = hold(&lock) => Err(error).context("lost the lock to the database"),
-        }
+        };
+        // Awaited, so that a tick that follows at once finds the lock free. If this fails, the
+        // transaction is over all the same.
+        let _ = lock.commit().await;
+        outcome.map(|()| true)
     }
 }
 

@@ -60,6 +60,7 @@ async fn a_malformed_or_oversized_request_gets_a_message_and_changes_nothing() {
         )
         .await;
         assert_eq!(reply.status, status, "{method} {path} {body:.80}: {}", reply.text());
+        assert!(status != 413 || reply.header("connection") == Some("close"));
         assert!(reply.json()["message"].is_string(), "{}", reply.text());
     }
     assert_eq!(app.job_named(pipeline, "job1").await["status"], "waiting_for_runner_ack");
@@ -161,7 +162,9 @@ async fn the_manual_has_every_flag_and_completions_have_every_command() {
         (output(&["serve", "--help"]).await, include_str!("../../../docs/coordinator.md"));
     let flags: Vec<_> = help
         .lines()
-        .filter_map(|line| line.split_whitespace().next().filter(|word| word.starts_with("--")))
+        .filter_map(|line| {
+            line.trim().split([' ', '[']).next().filter(|word| word.starts_with("--"))
+        })
         .collect();
     assert!(flags.len() > 20);
     for flag in flags {

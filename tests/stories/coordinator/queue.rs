@@ -85,11 +85,6 @@ async fn the_jobs_of_a_deleted_project_leave_the_queue() {
     let (server, app, _) = pending(&[], &jobs(100)).await;
     server.project("team/stays").await.run(&jobs(1)).await;
     app.api.delete("").await;
-    let pending = async || server.metric("ci_coordinator_jobs", &["state=\"pending\""]).await;
-    ci_tests::wait_for_within(Duration::from_secs(30), "an up-to-date queue", async || {
-        (pending().await == 1.0).then_some(())
-    })
-    .await;
     assert_eq!(server.runner(Kind::Modern).await.try_take().await.unwrap().project(), "team/stays");
 }
 

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::{JobId, hold, job_token, with_job_status};
 use crate::access::{self, Action};
-use crate::api::{ApiError, ApiResult, Params, job_files, patiently};
+use crate::api::{ApiError, ApiResult, Params, job_files};
 use crate::app::App;
 use crate::objects::{Stored, Upload};
 use crate::queue::{Holding, Report};
@@ -100,11 +100,11 @@ async fn read_form(
     let mut parts =
         Multipart::from_request(request, &()).await.map_err(|_| ApiError::missing("file"))?;
     let mut file = None;
-    while let Some(mut part) = patiently(parts.next_field()).await?.map_err(refusal)? {
+    while let Some(mut part) = parts.next_field().await.map_err(refusal)? {
         let name = part.name().unwrap_or_default().to_owned();
         if name == "file" {
             let (filename, mut upload) = (filename(&part), app.objects.create(job_id, "artifact"));
-            while let Some(bytes) = patiently(part.chunk()).await?.map_err(refusal)? {
+            while let Some(bytes) = part.chunk().await.map_err(refusal)? {
                 if upload.size() + bytes.len() as u64 > limit {
                     return Err(too_large());
                 }
@@ -112,8 +112,7 @@ async fn read_form(
             }
             file = Some((filename, upload));
         } else if ["artifact_type", "artifact_format", "expire_in"].contains(&name.as_str()) {
-            let first = patiently(part.text()).await?.map_err(refusal)?;
-            params.set(&name, first);
+            params.set(&name, part.text().await.map_err(refusal)?);
         }
     }
     file.ok_or_else(|| ApiError::missing("file"))
