@@ -17,5 +17,5 @@ spec:
       metricType: AverageValue
       metadata:
         serverAddress: http://prometheus-operated.monitoring:9090
-        query: max(ci_router_group_queued_jobs{group="default"} + ci_router_group_running_jobs{group="default"})
+        query: max(ci_router_group_runnable_jobs{group="default"} + ci_router_group_running_jobs{group="default"})
         threshold: "1"

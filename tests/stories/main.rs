@@ -1,6 +1,7 @@
 //! End-to-end stories on the real programs. They share one test binary, since linking is what
 //! costs; the harness is in `tests/src`.
 
+mod admission;
 mod bad_requests;
 mod collabora;
 mod coordinator;
@@ -10,3 +11,5 @@ mod main_path;
 mod pipelines;
 mod router;
 mod router_replicas;
+mod scheduling;
+mod simulate;

@@ -29,12 +29,14 @@ impl Dispatcher {
         }
         let mut order: Vec<Arc<str>> =
             self.servers.keys().filter(|upstream| self.may_claim(upstream, now)).cloned().collect();
-        if order.len() > 1 {
-            self.sort_by_turn(&mut order, now);
-        }
-        // One each per round, so that a burst of free runners does not all go to the favourite.
+        // Each claim counts against its server at once, so a burst of free runners is split by weight.
         while !order.is_empty() {
-            order.retain(|upstream| self.start_claim(upstream, now));
+            if order.len() > 1 {
+                self.sort_by_turn(&mut order, now);
+            }
+            let refused =
+                order.iter().take_while(|upstream| !self.start_claim(upstream, now)).count();
+            order.drain(..refused);
         }
     }
 

@@ -53,12 +53,18 @@ impl Dispatcher {
 
     /// The policy's favourite first, and among equals the one served longest ago.
     fn sort_by_favour(&self, upstreams: &mut [Arc<str>], now: Time) {
-        upstreams.sort_by_key(|name| self.servers.get(name).map(|server| server.turn.last_offer));
+        let claims_under_way = |name: &str| {
+            let on_demand = self.servers.get(name).filter(|server| server.is_on_demand());
+            on_demand.map_or(0, |server| server.pacing.in_flight + server.admitting)
+        };
+        upstreams.sort_by_key(|name| {
+            (claims_under_way(name), self.servers.get(name).map(|server| server.turn.last_offer))
+        });
         if upstreams
             .iter()
             .all(|name| self.servers.get(name).is_some_and(|server| server.settings.path.is_some()))
         {
-            self.scheduler.claim_order(upstreams, now);
+            self.scheduler.claim_order(upstreams, &claims_under_way, now);
         }
     }
 

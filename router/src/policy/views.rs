@@ -54,6 +54,8 @@ pub(crate) struct GroupView {
     pub kept_free: usize,
     /// Queued jobs that fit this group. A job can fit several.
     pub queued: usize,
+    /// Those of them that a free runner here would get: not capped, paused, or still waiting for a preferred group.
+    pub runnable: usize,
     pub oldest_wait_seconds: f64,
     /// The hosts that wait for a job or run one, by name.
     pub hosts: Vec<HostView>,

@@ -106,6 +106,11 @@ impl Gauges {
                 ("oldest_wait_seconds", "The longest wait of those jobs", |group| {
                     Some(group.oldest_wait_seconds)
                 }),
+                (
+                    "runnable_jobs",
+                    "Waiting jobs that a free runner of the group would get",
+                    |group| Some(group.runnable as f64),
+                ),
                 ("waiting_runners", "Job requests that wait for a job", |group| {
                     Some(group.parked as f64)
                 }),

@@ -1,5 +1,5 @@
 use super::*;
-use crate::policy::{History, Policy, Standing};
+use crate::policy::{History, Standing};
 
 const WEIGHT_3: &str = "[[scheduling.shares]]\npath = 'a'\nweight = 3\n";
 
@@ -180,7 +180,7 @@ fn a_custom_policy_orders_jobs_within_the_caps_and_outlives_a_reload() {
         }
     }
     let capped = settings("[[scheduling.shares]]\npath = 'b'\nmax_running = 1");
-    let mut bench = Bench::on(Scheduler::new(capped.clone(), Some(Box::new(NewestFirst)), EPOCH));
+    let mut bench = Bench::on(capped.clone(), Some(Box::new(NewestFirst)));
     let a = bench.submit("a/app", 3, 10);
     bench.scheduler.reconfigure(capped, EPOCH);
     let b = bench.submit("b/app", 3, 10);
@@ -206,7 +206,7 @@ fn claims_go_to_the_upstream_whose_share_is_furthest_behind() {
         loop {
             while bench.scheduler.hungry("a", bench.now) > 0 {
                 let mut order: Vec<Arc<str>> = upstreams.iter().map(|&name| name.into()).collect();
-                bench.scheduler.claim_order(&mut order, bench.now);
+                bench.scheduler.claim_order(&mut order, &|_| 0, bench.now);
                 let facts =
                     JobFacts { upstream: order[0].clone(), ..facts(&format!("{}/app", order[0])) };
                 bench.submit_job(facts, if &*order[0] == "b" { 50 } else { 10 });

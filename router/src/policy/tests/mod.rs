@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Scheduler, apply_rules};
+use super::{Policy, Scheduler, apply_rules};
 use crate::config::Settings;
 use crate::model::{JobFacts, JobKey, PollId, Runner, Ticket, Time, Verdict};
 
@@ -52,6 +52,7 @@ struct Start {
 
 struct Bench {
     scheduler: Scheduler,
+    settings: Arc<Settings>,
     now: Time,
     last_id: u64,
     queued: BTreeMap<JobKey, Arc<Ticket>>,
@@ -64,12 +65,24 @@ struct Bench {
 
 impl Bench {
     fn new(text: &str) -> Self {
-        Self::on(Scheduler::new(settings(text), None, EPOCH))
+        Self::on(settings(text), None)
     }
 
-    fn on(scheduler: Scheduler) -> Self {
+    fn on(settings: Arc<Settings>, policy: Option<Box<dyn Policy>>) -> Self {
+        let scheduler = Scheduler::new(settings.clone(), policy, EPOCH);
         let (queued, lengths, parked, running, ends, starts) = Default::default();
-        Self { scheduler, now: EPOCH, last_id: 0, queued, lengths, parked, running, ends, starts }
+        Self {
+            scheduler,
+            settings,
+            now: EPOCH,
+            last_id: 0,
+            queued,
+            lengths,
+            parked,
+            running,
+            ends,
+            starts,
+        }
     }
 
     fn park(&mut self, runner: Runner) {
@@ -85,8 +98,7 @@ impl Bench {
     fn submit_job(&mut self, facts: JobFacts, seconds: u64) -> JobKey {
         self.last_id += 1;
         let key = JobKey(self.last_id);
-        let verdict =
-            apply_rules(&self.scheduler.settings.scheduling.rules, &facts, &[], self.now).verdict;
+        let verdict = apply_rules(&self.settings.scheduling.rules, &facts, &[], self.now).verdict;
         let Verdict::Admit(terms) = verdict else { panic!("{verdict:?}") };
         let ticket = Arc::new(Ticket { key, arrived: self.now, facts, terms });
         self.scheduler.enqueue(ticket.clone(), &[], self.now);

@@ -51,6 +51,21 @@ fn a_job_spills_to_the_cloud_only_after_its_delay() {
 }
 
 #[test]
+fn an_autoscaler_sees_only_the_jobs_that_its_group_could_start() {
+    let mut bench = Bench::new(&format!(
+        "{OWN_THEN_CLOUD}\n[[scheduling.shares]]\npath = 'b'\nmax_running = 2"
+    ));
+    bench.submit("a/app", 5, 10);
+    bench.submit("b/app", 100, 10);
+    let cloud = |bench: &Bench| {
+        bench.scheduler.groups(bench.now).first().map(|group| (group.queued, group.runnable))
+    };
+    assert_eq!(cloud(&bench), Some((105, 0)));
+    bench.run(30);
+    assert_eq!(cloud(&bench), Some((105, 7)));
+}
+
+#[test]
 fn a_job_that_may_spill_still_prefers_own_hardware() {
     let mut bench = Bench::new(OWN_THEN_CLOUD);
     let key = bench.submit("a/app", 1, 10)[0];

@@ -117,7 +117,6 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
 struct Checked<'a> {
     bench: Bench,
     world: &'a World,
-    settings: Arc<Settings>,
     paused: Option<&'static str>,
     shunned: BTreeMap<JobKey, (Runner, Time)>,
     /// The starts that count against the rates: all but the lost offers.
@@ -127,15 +126,9 @@ struct Checked<'a> {
 impl<'a> Checked<'a> {
     fn play(world: &'a World, steps: &[Step]) -> Self {
         let settings = world.settings();
-        let bench = Bench::on(Scheduler::new(settings.clone(), None, EPOCH));
-        let mut this = Self {
-            bench,
-            world,
-            settings,
-            paused: None,
-            shunned: BTreeMap::new(),
-            counted: Vec::new(),
-        };
+        let bench = Bench::on(settings, None);
+        let mut this =
+            Self { bench, world, paused: None, shunned: BTreeMap::new(), counted: Vec::new() };
         for &(group, host) in [(0, 0), (1, 0)].iter().chain(&world.runners) {
             this.bench.park(runner(GROUPS[group], &host.to_string()));
         }
@@ -150,17 +143,7 @@ impl<'a> Checked<'a> {
             Step::Submit { project, tags, priority, count, seconds } => {
                 let tags = TAGS[tags].iter().map(|tag| tag.to_string()).collect();
                 let facts = JobFacts { tags, id: priority as u64, ..facts(PROJECTS[project]) };
-                let first = bench.submit_job(facts, seconds);
-                for _ in 1..count {
-                    bench.last_id += 1;
-                    let ticket = Arc::new(Ticket {
-                        key: JobKey(bench.last_id),
-                        ..(*bench.queued[&first]).clone()
-                    });
-                    bench.scheduler.enqueue(ticket.clone(), &[], now);
-                    bench.lengths.insert(ticket.key, Duration::from_secs(seconds));
-                    bench.queued.insert(ticket.key, ticket);
-                }
+                (0..count).for_each(|_| _ = bench.submit_job(facts.clone(), seconds));
             }
             Step::Wait(seconds) => {
                 while self.bench.step(now + Duration::from_secs(seconds)) {
@@ -182,7 +165,7 @@ impl<'a> Checked<'a> {
                     self.shunned.insert(ticket.key, (runner, now + SHUNNED));
                 }
             }
-            Step::Reload => bench.scheduler.reconfigure(self.settings.clone(), now),
+            Step::Reload => bench.scheduler.reconfigure(bench.settings.clone(), now),
             Step::Pause(share) => {
                 self.paused = share.map(|share| SHARES[share]);
                 let paused_shares = self.paused.iter().map(|path| path.to_string()).collect();
@@ -296,7 +279,7 @@ proptest! {
     ) {
         let limits = weights.iter().map(|&weight| Limits { weight, cap: None, seconds_between_starts: None }).collect();
         let world = World { fifo: false, limits, reserved_for_b: 0, runners: Vec::new() };
-        let mut bench = Bench::on(Scheduler::new(world.settings(), None, EPOCH));
+        let mut bench = Bench::on(world.settings(), None);
         bench.add_runners("own", slots);
         let mut key = None;
         for dispatch in 0..2000 {

@@ -5,6 +5,7 @@
 mod history;
 mod names;
 mod queue;
+mod ranking;
 mod standing;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,19 +16,12 @@ pub(crate) use self::history::History;
 use self::names::Catalog;
 pub(super) use self::queue::Place;
 use self::queue::Queue;
-use super::order::{FairShare, Fifo, Policy, Rank, Standing};
+use super::order::{FairShare, Fifo, Policy};
 use super::rate::Allowance;
 use super::settings::{PolicyKind, SchedulingSettings, ShareLimits};
 use super::usage::{Fading, JobLength, Usage};
 use super::views::Holds;
 use crate::model::Time;
-
-/// What a start is charged until a job has finished. While all starts cost the same, any figure gives the same order.
-const FIRST_CHARGE_SECONDS: f64 = 60.0;
-/// Running jobs raise a share's use all the time. Each decision ranks this many of the stalest shares again,
-const RERANKED_PER_DECISION: usize = 4;
-/// and all whose rank is older than this.
-const MAX_RANK_AGE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct ShareId(u32);
@@ -233,66 +227,6 @@ impl Tree {
         self.idle.set(id, &mut share.forgotten_at, forgotten_at);
     }
 
-    /// What each running job is charged on top of the time that it has run, so that a burst of starts counts at once.
-    fn charge(&self) -> f64 {
-        self.share(ROOT).job_length.seconds().unwrap_or(FIRST_CHARGE_SECONDS)
-    }
-
-    fn usage(&self, id: ShareId, now: Time) -> Usage {
-        let share = self.share(id);
-        share.usage.at(now, share.running, self.fading)
-    }
-
-    fn rank(&self, id: ShareId, now: Time) -> Rank {
-        self.rank_with(id, self.usage(id, now).total(), now)
-    }
-
-    fn rank_with(&self, id: ShareId, past_use: f64, now: Time) -> Rank {
-        let share = self.share(id);
-        let load = past_use + share.running as f64 * self.charge();
-        Rank::new(self.policy.rank_share(&Standing {
-            path: &share.path,
-            weight: share.weight(),
-            queued: share.queued,
-            running: share.running,
-            fair_rank: self.fading.rank(load / share.weight(), now),
-        }))
-    }
-
-    /// The credit that `id` must give up so that `rival` owes it no more than the bound.
-    ///
-    /// The default bound is two of the rival's jobs, which taking turns needs, and a job on a quarter of the slots.
-    fn excess_credit(&self, id: ShareId, rival: ShareId, now: Time) -> f64 {
-        let (share, debtor) = (self.share(id), self.share(rival));
-        let max_debt = self.max_debt.map(|debt| debt.as_secs_f64()).unwrap_or_else(|| {
-            let own_length = debtor.job_length.seconds().unwrap_or(0.0).max(self.charge());
-            2.0 * own_length + (share.running + debtor.running) as f64 / 4.0 * self.charge()
-        });
-        let floor = (self.usage(rival, now).total() - max_debt) / debtor.weight() * share.weight();
-        (floor - self.usage(id, now).total()).max(0.0)
-    }
-
-    /// The same, against the siblings whose backlog may wait on their upstreams.
-    fn excess_credit_over_upstreams(&self, id: ShareId, now: Time) -> f64 {
-        let rivals =
-            self.share(id).parent.map_or(&[][..], |parent| &self.share(parent).upstream_children);
-        rivals.iter().map(|&rival| self.excess_credit(id, rival, now)).fold(0.0, f64::max)
-    }
-
-    /// Orders shares as the next walk down the tree would, if each had a job: the lowest goes first.
-    pub fn claim_rank(&self, id: ShareId, now: Time) -> Vec<Rank> {
-        let rank = |id| {
-            self.rank_with(
-                id,
-                self.usage(id, now).total() + self.excess_credit_over_upstreams(id, now),
-                now,
-            )
-        };
-        let mut ranks: Vec<Rank> = self.lineage(id).filter(|&id| id != ROOT).map(rank).collect();
-        ranks.reverse();
-        ranks
-    }
-
     /// At most this many jobs of the share could start now, given its ancestors' limits too.
     pub fn headroom(&self, id: ShareId, now: Time) -> usize {
         self.lineage(id).map(|id| self.share(id).headroom(now)).min().unwrap_or(0)
@@ -311,15 +245,5 @@ impl Tree {
 
     pub fn next_deadline(&self) -> Option<Time> {
         self.rate_limited.first().map(|(at, _)| at)
-    }
-
-    fn rerank_stalest(&mut self, now: Time) {
-        for done in 0.. {
-            let due = |at: Time| {
-                at < now && (done < RERANKED_PER_DECISION || now.since(at) > MAX_RANK_AGE)
-            };
-            let Some((_, id)) = self.accruing.first().filter(|&(at, _)| due(at)) else { return };
-            self.settle(id, now);
-        }
     }
 }

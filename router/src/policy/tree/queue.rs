@@ -103,13 +103,11 @@ impl Tree {
             else {
                 return own_job.map(|&(_, key)| key);
             };
+            let last =
+                queues.filter_map(|queue| queue.children.last()).max().map(|last| last.share);
+            let rivals = [last, self.heaviest_unseen_rival(id, now)].into_iter().flatten();
             id = winner.share;
-            let rival = queues
-                .filter_map(|queue| queue.children.last())
-                .max()
-                .filter(|last| last.share != id);
-            let excess = rival.map_or(0.0, |rival| self.excess_credit(id, rival.share, now));
-            let excess = excess.max(self.excess_credit_over_upstreams(id, now));
+            let excess = rivals.map(|rival| self.excess_credit(id, rival, now)).fold(0.0, f64::max);
             let mut usage = self.usage(id, now);
             usage.forfeited += excess;
             self.share_mut(id).usage = usage;

@@ -25,42 +25,68 @@ pub(super) enum Moment {
     Offset(Duration),
 }
 
-/// Which sign marks decimals in a file.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Numerals {
-    Point,
-    /// Spreadsheets separate cells with semicolons where the comma marks decimals, but people do so anywhere.
-    Either,
+/// How a file writes what differs from country to country, as far as its own cells show.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Notation {
+    /// Whether `1.234` has decimals if no other cell tells.
+    usually_points: bool,
+    decimal_point: bool,
+    decimal_comma: bool,
+    day_first: bool,
+    month_first: bool,
 }
 
-impl Numerals {
+impl Notation {
+    pub fn new(usually_points: bool) -> Self {
+        Self { usually_points, ..Self::default() }
+    }
+
+    /// Learns from a cell that can be read in only one way, such as `1,5` or `14/03/2026`.
+    pub fn learn(&mut self, text: &str) {
+        if let Some((first, second, _)) = slashed_date(text) {
+            self.day_first |= first > 12;
+            self.month_first |= second > 12;
+        } else if let Ok(Some(_)) = Self::default().number(text)
+            && let Some(mark) = text.chars().rfind(|c| matches!(c, '.' | ','))
+            && !is_grouped(text, mark)
+        {
+            self.decimal_point |= mark == '.';
+            self.decimal_comma |= mark == ',';
+        }
+    }
+
     /// `None` if the text is no number at all.
     fn number(self, text: &str) -> Result<Option<f64>, String> {
         let digits = without_group_spaces(text);
         if !digits.starts_with(|c: char| c.is_ascii_digit() || "+.,".contains(c)) {
             return Ok(None);
         }
-        let plain = match digits.rfind(['.', ',']).map(|at| digits.split_at(at)) {
-            None => digits.clone(),
-            Some((before, last)) => {
-                let (mark, after) = last.split_at(1);
-                let other = if mark == "." { ',' } else { '.' };
-                if is_grouped(before, other) {
-                    format!("{}.{after}", before.replace(other, ""))
-                } else if !mark.chars().any(|mark| is_grouped(&digits, mark)) {
-                    format!("{before}.{after}")
-                } else if before.contains(mark) {
-                    digits.replace(mark, "")
-                } else if mark == "." && self == Numerals::Point {
-                    digits.clone()
-                } else {
-                    return Err(format!(
-                        "that could be thousands or decimals; write {before}{after} or {before}.{after}s"
-                    ));
-                }
-            }
-        };
+        let mut plain = digits.clone();
+        if let Some((before, after)) = digits.rsplit_once(['.', ',']) {
+            let is_point = digits[before.len()..].starts_with('.');
+            let (mark, other) = if is_point { ('.', ',') } else { (',', '.') };
+            plain = if is_grouped(before, other) {
+                format!("{}.{after}", before.replace(other, ""))
+            } else if !is_grouped(&digits, mark) {
+                format!("{before}.{after}")
+            } else if before.contains(mark) {
+                digits.replace(mark, "")
+            } else if is_point && self.usually_points && !self.decimal_comma {
+                digits.clone()
+            } else if self.decimal_point == self.decimal_comma {
+                return Err(format!(
+                    "that could be thousands or decimals; write {before}{after} or {before}.{after}s"
+                ));
+            } else {
+                [before, after].join(if is_point == self.decimal_point { "." } else { "" })
+            };
+        }
         Ok(plain.parse().ok().filter(|number: &f64| number.is_finite()))
+    }
+
+    /// Whether this could be a spreadsheet's count of days since 1900, for a date from 2009 to 2064.
+    pub fn could_be_day_number(self, text: &str) -> bool {
+        matches!(self.number(text), Ok(Some(40_000.0..60_000.0)))
     }
 
     pub fn duration(self, text: &str) -> Result<Duration, String> {
@@ -78,26 +104,61 @@ impl Numerals {
         Ok(Duration::from_millis((seconds.ok_or(EXPECTED_DURATION)? * 1000.0).round() as u64))
     }
 
-    /// A date with no zone is in UTC.
     pub fn moment(self, text: &str) -> Result<Moment, String> {
         let millis = match self.number(text)? {
-            Some(millis) if millis >= FIRST_UNIX_MILLIS => Some(millis as i64),
-            Some(seconds) if seconds >= FIRST_UNIX_SECONDS => {
-                Some((seconds * 1000.0).round() as i64)
-            }
-            None if text.contains(['-', '/']) => date(text).map(Timestamp::as_millisecond),
-            _ => {
-                return self
-                    .duration(text)
-                    .map(Moment::Offset)
-                    .map_err(|why| why.replace(EXPECTED_DURATION, EXPECTED_MOMENT));
-            }
+            Some(millis) if millis >= FIRST_UNIX_MILLIS => millis as i64,
+            Some(seconds) if seconds >= FIRST_UNIX_SECONDS => (seconds * 1000.0).round() as i64,
+            _ => match self.date(text)? {
+                Some(date) => date.as_millisecond(),
+                None => {
+                    let offset = self
+                        .duration(text)
+                        .map_err(|why| why.replace(EXPECTED_DURATION, EXPECTED_MOMENT));
+                    return offset.map(Moment::Offset);
+                }
+            },
         };
-        let millis = millis.filter(|&millis| Timestamp::from_millisecond(millis).is_ok());
-        Ok(Moment::Date(Time(
-            millis.and_then(|millis| u64::try_from(millis).ok()).ok_or(EXPECTED_MOMENT)?,
-        )))
+        let millis = Timestamp::from_millisecond(millis).ok().and(u64::try_from(millis).ok());
+        Ok(Moment::Date(Time(millis.ok_or(EXPECTED_MOMENT)?)))
     }
+
+    /// A date with no zone is in UTC.
+    fn date(self, text: &str) -> Result<Option<Timestamp>, String> {
+        let text = text.trim_end_matches("UTC").trim_end();
+        let day = match slashed_date(text) {
+            Some((first, second, _)) if first != second && self.day_first == self.month_first => {
+                return Err(
+                    "the day or the month could be first; write the year first, as in 2026-03-01"
+                        .to_owned(),
+                );
+            }
+            Some(_) if self.day_first => "%d/%m/%Y",
+            Some(_) => "%m/%d/%Y",
+            None if text.contains(['-', '/']) => {
+                let iso = text.replace('/', "-").replace(" +", "+").replace(" -", "-");
+                return Ok(iso.parse().ok().or_else(|| in_utc(iso.parse().ok()?)));
+            }
+            None if text.matches('.').count() > 1 => "%d.%m.%Y",
+            None if text.contains(' ') => "%d %b %Y",
+            None => return Ok(None),
+        };
+        let times = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
+        Ok(times
+            .iter()
+            .find_map(|time| in_utc(DateTime::strptime(format!("{day} {time}"), text).ok()?)))
+    }
+}
+
+fn in_utc(date: DateTime) -> Option<Timestamp> {
+    TimeZone::UTC.to_timestamp(date).ok()
+}
+
+/// The numbers of a date such as `01/02/2026`.
+fn slashed_date(text: &str) -> Option<(u8, u8, u16)> {
+    let mut parts = text.split(['/', ' ']);
+    let date =
+        (parts.next()?.parse().ok()?, parts.next()?.parse().ok()?, parts.next()?.parse().ok()?);
+    (text.contains('/') && date.2 >= 1970).then_some(date)
 }
 
 /// `1 234` and `1'234` can only be thousands.
@@ -127,18 +188,6 @@ fn clock(hours: &str, minutes: &str, seconds: &str) -> Option<f64> {
         .ok()
         .filter(|seconds| (0.0..60.0).contains(seconds))?;
     Some(f64::from(hours) * 3600.0 + f64::from(minutes) * 60.0 + seconds)
-}
-
-/// Only dates that begin with the year, as 01/02/2026 is two different days.
-fn date(text: &str) -> Option<Timestamp> {
-    let text = text
-        .trim_end_matches("UTC")
-        .trim_end()
-        .replace('/', "-")
-        .replace(" +", "+")
-        .replace(" -", "-");
-    let civil = || TimeZone::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok();
-    text.parse().ok().or_else(civil)
 }
 
 pub(super) fn whole(text: &str) -> Result<u64, String> {

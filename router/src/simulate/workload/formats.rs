@@ -4,7 +4,7 @@ use anyhow::{anyhow, bail};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::cells::Numerals;
+use super::cells::Notation;
 use super::{REQUIRED, Reading, Row, column};
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
@@ -25,7 +25,8 @@ pub(super) fn read(text: &str, reading: &mut Reading) -> anyhow::Result<()> {
 }
 
 fn is_comment(line: &str) -> bool {
-    line.starts_with('#') || line.starts_with("//")
+    // Without the space it could be a spreadsheet's error, such as #N/A.
+    line == "#" || line.starts_with("# ") || line.starts_with("// ")
 }
 
 /// One object to a line; or one array of them, or a series, laid out in any way.
@@ -67,20 +68,20 @@ fn json_row(line: u64, object: &str, reading: &mut Reading) -> Result<Row, Strin
         Value::Null => String::new(),
         other => other.to_string(),
     };
-    Ok(row(line, &columns, object.values().map(text), Numerals::Point))
+    Ok(row(line, &columns, object.values().map(text), Notation::new(true)))
 }
 
 fn row(
     line: u64,
     columns: &[Option<&'static str>],
     cells: impl Iterator<Item = String>,
-    numerals: Numerals,
+    notation: Notation,
 ) -> Row {
     let cells = columns
         .iter()
         .zip(cells)
         .filter_map(|(column, cell)| Some(((*column)?, tidy(&cell).to_owned())));
-    Row { line, cells: cells.filter(|(_, cell)| !cell.is_empty()).collect(), numerals }
+    Row { line, cells: cells.filter(|(_, cell)| !cell.is_empty()).collect(), notation }
 }
 
 /// Drops spaces, and the marks with which spreadsheets keep a cell from being read as a number.
@@ -137,7 +138,7 @@ fn read_csv(text: &str, reading: &mut Reading) -> anyhow::Result<()> {
     let header = records.next().transpose()?.unwrap_or_default();
     let columns =
         reading.columns(header.iter()).map_err(|why| anyhow!("line {}: {why}", above + 1))?;
-    let numerals = if delimiter == b';' { Numerals::Either } else { Numerals::Point };
+    let notation = learn_notation(table, delimiter, &columns);
     for record in records {
         let record = record?;
         // A record's position is that of the empty lines before it.
@@ -158,11 +159,25 @@ fn read_csv(text: &str, reading: &mut Reading) -> anyhow::Result<()> {
         } else if record.iter().any(|cell| swallows_rows(cell, delimiter, columns.len())) {
             Err("a quote is not closed".to_owned())
         } else {
-            Ok(row(line, &columns, record.iter().map(str::to_owned), numerals))
+            Ok(row(line, &columns, record.iter().map(str::to_owned), notation))
         };
         reading.take(line, row);
     }
     Ok(())
+}
+
+fn learn_notation(table: &str, delimiter: u8, columns: &[Option<&str>]) -> Notation {
+    // Spreadsheets separate cells with semicolons where the comma marks decimals.
+    let mut notation = Notation::new(delimiter != b';');
+    for record in records(table, delimiter).skip(1).map_while(Result::ok) {
+        let times = columns
+            .iter()
+            .zip(&record)
+            .filter(|(column, _)| matches!(column, Some("at" | "duration" | "timeout")));
+        times.for_each(|(_, cell)| notation.learn(tidy(cell)));
+    }
+
+    notation
 }
 
 /// Whether a cell goes on over lines that look like rows of their own.

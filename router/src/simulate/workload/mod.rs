@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{bail, ensure};
 
-use self::cells::{Moment, Numerals};
+use self::cells::{Moment, Notation};
 use crate::model::{JobFacts, Time};
 
 pub(super) const MAX_BYTES: u64 = 1 << 30;
@@ -73,7 +73,7 @@ fn column(heading: &str) -> Option<(&'static str, usize)> {
 struct Row {
     line: u64,
     cells: Vec<(&'static str, String)>,
-    numerals: Numerals,
+    notation: Notation,
 }
 
 impl Row {
@@ -115,7 +115,7 @@ impl Row {
             pipeline_id: whole("pipeline_id")?,
             source: text("source")?,
             timeout: self
-                .get("timeout", |cell| self.numerals.duration(cell))?
+                .get("timeout", |cell| self.notation.duration(cell))?
                 .unwrap_or(DEFAULT_TIMEOUT)
                 .as_secs(),
         })
@@ -130,6 +130,8 @@ struct Reading {
     further_mistakes: usize,
     ignored: BTreeSet<String>,
     dated: Option<bool>,
+    /// Whether some `at` is certainly not a spreadsheet's number for a date.
+    has_plain_time: bool,
 }
 
 impl Reading {
@@ -166,14 +168,16 @@ impl Reading {
     }
 
     fn add(&mut self, row: &Row) -> Result<(), String> {
-        let (at, dated) = match row.require("at", |cell| row.numerals.moment(cell))? {
+        let (at, dated) = match row.require("at", |cell| row.notation.moment(cell))? {
             Moment::Date(at) => (at, true),
             Moment::Offset(offset) => (DAY_ONE + offset, false),
         };
         if *self.dated.get_or_insert(dated) != dated {
             return Err("at must be a date on every line, or an offset on every line".to_owned());
         }
-        let duration = row.require("duration", |cell| row.numerals.duration(cell))?;
+        self.has_plain_time |=
+            !row.require("at", |cell| Ok(row.notation.could_be_day_number(cell)))?;
+        let duration = row.require("duration", |cell| row.notation.duration(cell))?;
         let count =
             usize::try_from(row.get("count", cells::whole)?.unwrap_or(1)).unwrap_or(usize::MAX);
         if count > MAX_JOBS - self.jobs.len() {
@@ -206,12 +210,17 @@ impl Workload {
         let text = ci_proto::daemon::text::decode(bytes)?;
         let mut reading = Reading::default();
         formats::read(&text, &mut reading)?;
-        let Reading { mut jobs, mut mistakes, further_mistakes, ignored, .. } = reading;
+        let Reading { mut jobs, mut mistakes, further_mistakes, ignored, has_plain_time, .. } =
+            reading;
         mistakes.extend((further_mistakes > 0).then(|| format!("and {further_mistakes} more")));
         if !mistakes.is_empty() {
             bail!(mistakes.join("\n  "));
         }
         ensure!(!jobs.is_empty(), "there are no jobs in it");
+        ensure!(
+            has_plain_time,
+            "every at could be a spreadsheet's number for a date; format the column as dates, or write seconds as 45000s"
+        );
         jobs.sort_by_key(|job| job.at);
         let ignored = Vec::from_iter(ignored).join(", ");
         let notes = Vec::from_iter(

@@ -1,18 +1,22 @@
 //! Matches queued jobs to parked runners.
 
+mod demand;
+mod filing;
+mod report;
+
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::fleet::{Access, Fleet, GroupId};
-use super::lanes::{LaneId, LaneKey, Lanes, Tier};
-use super::order::{Policy, Rank};
-use super::placement::{WarmHosts, misfit, share_path};
-use super::settings::SchedulingSettings;
-use super::tree::{History, Place, ShareId, Tree};
-use super::views::Holds;
 use crate::config::Settings;
 use crate::model::{JobKey, PollId, Runner, Ticket, Time};
+use crate::policy::fleet::Fleet;
+use crate::policy::lanes::{LaneId, LaneKey, Lanes};
+use crate::policy::order::{Policy, Rank};
+use crate::policy::placement::{WarmHosts, share_path};
+use crate::policy::settings::SchedulingSettings;
+use crate::policy::tree::{History, Place, ShareId, Tree};
+use crate::policy::views::Holds;
 
 /// How long a job keeps away from the runners that lost it, for each loss,
 const AVOID_PER_LOSS: Duration = Duration::from_secs(2);
@@ -22,32 +26,32 @@ const MAX_AVOID: Duration = Duration::from_secs(10);
 const SHARES_IN_HISTORY: usize = 2_000;
 
 /// What a queued job keeps when the settings change.
-pub(super) struct Waiting {
-    pub ticket: Arc<Ticket>,
+struct Waiting {
+    ticket: Arc<Ticket>,
     rank: Rank,
     expedited: bool,
     avoid: Box<[Runner]>,
-    pub avoid_until: Time,
+    avoid_until: Time,
 }
 
 impl Waiting {
-    pub fn place(&self) -> Place {
+    fn place(&self) -> Place {
         (self.rank, self.ticket.key)
     }
 }
 
-pub(super) struct Queued {
-    pub job: Waiting,
-    pub share: ShareId,
-    pub lane: LaneId,
+struct Queued {
+    job: Waiting,
+    share: ShareId,
+    lane: LaneId,
     /// When time alone will move it to another lane.
     moves_at: Option<Time>,
 }
 
-pub(super) struct Running {
+struct Running {
     ticket: Arc<Ticket>,
     runner: Runner,
-    pub share: ShareId,
+    share: ShareId,
     /// Unknown for a job that was found in the journal.
     started: Option<Time>,
 }
@@ -55,14 +59,14 @@ pub(super) struct Running {
 /// Tell it each event, then call [`next`](Self::next) until it returns `None`, and again at
 /// [`next_deadline`](Self::next_deadline). The same calls always give the same answers.
 pub(crate) struct Scheduler {
-    pub(super) settings: Arc<Settings>,
-    pub(super) holds: Holds,
-    pub(super) tree: Tree,
-    pub(super) lanes: Lanes,
-    pub(super) fleet: Fleet,
-    pub(super) queued: HashMap<JobKey, Queued>,
-    pub(super) running: HashMap<JobKey, Running>,
-    pub(super) down: BTreeSet<String>,
+    settings: Arc<Settings>,
+    holds: Holds,
+    tree: Tree,
+    lanes: Lanes,
+    fleet: Fleet,
+    queued: HashMap<JobKey, Queued>,
+    running: HashMap<JobKey, Running>,
+    down: BTreeSet<String>,
     custom_policy: bool,
     upstream_shares: HashMap<Arc<str>, ShareId>,
     warm: WarmHosts,
@@ -283,53 +287,12 @@ impl Scheduler {
         self.moves.first().map(|&(at, _)| at).into_iter().chain(self.tree.next_deadline()).min()
     }
 
-    pub fn holds(&self) -> &Holds {
-        &self.holds
-    }
-
     pub fn is_paused(&self, upstream: &str) -> bool {
         self.holds.paused || self.holds.paused_upstreams.contains(upstream)
     }
 
     fn is_offerable(&self, upstream: &str) -> bool {
         !self.is_paused(upstream) && !self.down.contains(upstream)
-    }
-
-    /// The upstream's queued jobs that could start if a runner came: those that count against its look-ahead.
-    pub fn runnable(&self, upstream: &str) -> usize {
-        if self.is_paused(upstream) {
-            return 0;
-        }
-        let counts = |key: &LaneKey| &*key.upstream == upstream && !key.access.groups.is_empty();
-        self.tree
-            .startable()
-            .filter(|&(id, _)| counts(&self.lanes[id].key))
-            .map(|(_, jobs)| jobs)
-            .sum()
-    }
-
-    /// The parked polls that could run a new job of the upstream.
-    pub fn hungry(&self, upstream: &str, now: Time) -> usize {
-        if self.is_paused(upstream) {
-            return 0;
-        }
-        let share = self.upstream_shares.get(upstream).copied();
-        // A job that is not yet claimed could belong to any reserved share below the upstream's own.
-        let reservations =
-            self.fleet.reservations.around(share.map(|share| &**self.tree.path(share)));
-        let serving = (self.settings.runner_groups.iter().enumerate())
-            .filter(|(_, group)| group.upstreams.iter().any(|name| &**name == upstream));
-        let polls = serving.map(|(id, _)| {
-            self.fleet.groups[id].available().min(self.fleet.room(id, &reservations))
-        });
-        polls.sum::<usize>().min(share.map_or(usize::MAX, |share| self.tree.headroom(share, now)))
-    }
-
-    /// Sorts upstreams by their `path` shares, the most favoured first. Ties, and those with no path, keep their order.
-    pub fn claim_order(&self, upstreams: &mut [Arc<str>], now: Time) {
-        upstreams.sort_by_cached_key(|name| {
-            self.upstream_shares.get(name).map(|&id| self.tree.claim_rank(id, now))
-        });
     }
 
     pub fn history(&self, now: Time) -> History {
@@ -339,91 +302,6 @@ impl Scheduler {
     pub fn restore(&mut self, history: History, now: Time) {
         self.tree.restore(&history, now);
         self.exhausted = false;
-    }
-
-    fn add_queued(&mut self, job: Waiting, now: Time) {
-        let share = self.tree.find_or_add(&share_path(&self.settings, &job.ticket));
-        self.file(job, share, now);
-    }
-
-    fn file(&mut self, job: Waiting, share: ShareId, now: Time) {
-        let key = job.ticket.key;
-        let (lane, moves_at) = self.lane_for(&job, share, now);
-        let lane = self.lanes.join(lane, key);
-        self.tree.insert(share, lane, job.place(), now);
-        self.settle(share, now);
-        self.moves.extend(moves_at.map(|at| (at, key)));
-        self.queued.insert(key, Queued { job, share, lane, moves_at });
-    }
-
-    fn settle(&mut self, share: ShareId, now: Time) {
-        self.tree.settle(share, now);
-        self.exhausted = false;
-    }
-
-    /// Takes a job out of the queue. The caller settles its share.
-    fn unfile(&mut self, key: JobKey, now: Time) -> Option<(Waiting, ShareId)> {
-        let Queued { job, share, lane, moves_at } = self.queued.remove(&key)?;
-        if let Some(at) = moves_at {
-            self.moves.remove(&(at, key));
-        }
-        self.tree.remove(share, lane, job.place(), now);
-        self.lanes.leave(lane, key);
-        Some((job, share))
-    }
-
-    /// The groups that fit a job and are not drained, each with the time from which the job may go there.
-    /// The most preferred of them is open at once, as there is nothing better to wait for.
-    pub(super) fn openings(&self, ticket: &Ticket) -> Vec<(GroupId, Time)> {
-        let fitting = (self.settings.runner_groups.iter().enumerate()).filter(|&(id, group)| {
-            !self.fleet.groups[id].drained && misfit(group, ticket).is_none()
-        });
-        let preferred = fitting.clone().map(|(_, group)| group.spill_after).min();
-        let opens = |delay| if Some(delay) == preferred { Time(0) } else { ticket.arrived + delay };
-        fitting.map(|(id, group)| (id, opens(group.spill_after))).collect()
-    }
-
-    /// The lane that a job belongs in now, and when that next changes.
-    fn lane_for(&self, job: &Waiting, share: ShareId, now: Time) -> (LaneKey, Option<Time>) {
-        let (ticket, scheduling) = (&job.ticket, &self.settings.scheduling);
-        let mut moves_at: Option<Time> = None;
-        let mut before = |at: Time| {
-            if now < at {
-                moves_at = Some(moves_at.map_or(at, |earlier| earlier.min(at)));
-            }
-            now < at
-        };
-        let groups: Vec<_> = self
-            .openings(ticket)
-            .into_iter()
-            .filter(|&(_, at)| !before(at))
-            .map(|(id, _)| id)
-            .collect();
-        let usable = |runner: &&Runner| {
-            let group = self.fleet.group_id(&runner.group).filter(|id| groups.contains(id));
-            group.is_some_and(|id| !self.fleet.groups[id].is_drained(&runner.host))
-        };
-        let patient = !job.expedited && job.avoid.is_empty();
-        let warm =
-            self.warm.get(scheduling.affinity, &ticket.facts).filter(|_| patient).filter(usable);
-        let only = warm.filter(|_| before(ticket.arrived + scheduling.affinity_wait)).cloned();
-        let except = if before(job.avoid_until) { job.avoid.to_vec() } else { Vec::new() };
-        let key = LaneKey {
-            tier: if job.expedited {
-                Tier::Expedited
-            } else {
-                Tier::Priority(ticket.terms.priority)
-            },
-            aged: !job.expedited && !before(ticket.arrived + scheduling.aging_after),
-            upstream: ticket.facts.upstream.clone(),
-            access: Access {
-                groups,
-                reservations: self.fleet.reservations.above(self.tree.path(share)),
-                only,
-                except,
-            },
-        };
-        (key, moves_at)
     }
 }
 

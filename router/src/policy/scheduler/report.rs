@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::fleet::{Access, Group, GroupId};
-use super::lanes::Tier;
-use super::placement::misfit;
-use super::scheduler::{Queued, Scheduler};
-use super::views::{Explanation, GroupView, ShareView, WaitReason};
+use super::{Queued, Scheduler};
 use crate::model::{JobKey, Time};
+use crate::policy::fleet::{Access, Group, GroupId};
+use crate::policy::lanes::Tier;
+use crate::policy::placement::misfit;
+use crate::policy::views::{Explanation, GroupView, ShareView, WaitReason};
 
 impl Scheduler {
     /// The share that a queued or running job is charged to.
@@ -126,14 +126,29 @@ impl Scheduler {
     }
 
     pub fn groups(&self, now: Time) -> Vec<GroupView> {
-        (0..self.fleet.groups.len()).map(|id| self.group_view(id, now)).collect()
+        let mut views: Vec<_> =
+            (0..self.fleet.groups.len()).map(|id| self.group_view(id)).collect();
+        for Queued { job, .. } in self.queued.values() {
+            let waited = now.since(job.ticket.arrived).as_secs_f64();
+            let groups = views.iter_mut().zip(&self.settings.runner_groups);
+            for (view, _) in groups.filter(|(_, group)| misfit(group, &job.ticket).is_none()) {
+                view.queued += 1;
+                view.oldest_wait_seconds = view.oldest_wait_seconds.max(waited);
+            }
+        }
+        for (lane, jobs) in self.tree.startable() {
+            let lane = &self.lanes[lane].key;
+            for &id in lane.access.groups.iter().filter(|_| self.is_offerable(&lane.upstream)) {
+                let runnable =
+                    views[id].runnable + jobs.min(self.fleet.room(id, &lane.access.reservations));
+                views[id].runnable = runnable.min(self.fleet.groups[id].free_slots());
+            }
+        }
+        views
     }
 
-    fn group_view(&self, id: GroupId, now: Time) -> GroupView {
-        let (group, settings) = (&self.fleet.groups[id], &self.settings.runner_groups[id]);
-        let tickets = self.queued.values().map(|queued| &queued.job.ticket);
-        let (queued, oldest) = (tickets.filter(|ticket| misfit(settings, ticket).is_none()))
-            .fold((0, now), |(count, oldest), ticket| (count + 1, oldest.min(ticket.arrived)));
+    fn group_view(&self, id: GroupId) -> GroupView {
+        let group = &self.fleet.groups[id];
         let hosts = group.host_views();
         GroupView {
             name: group.name.clone(),
@@ -142,9 +157,8 @@ impl Scheduler {
             parked: hosts.iter().map(|host| host.parked).sum(),
             running: group.running,
             kept_free: self.fleet.reservations.kept_free(id).min(group.free_slots()),
-            queued,
-            oldest_wait_seconds: now.since(oldest).as_secs_f64(),
             hosts,
+            ..GroupView::default()
         }
     }
 }

@@ -1,0 +1,126 @@
+//! Rules that reject or fail, and the admission webhook.
+
+use std::sync::Arc;
+
+use axum::http::{HeaderMap, StatusCode};
+use axum::{Json, routing::post};
+use ci_proto::JobStatus;
+use ci_tests::fake::{FakeGitLab, JobSpec};
+use ci_tests::sim::Kind;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+
+use crate::scheduling::until_queued;
+
+const SECRET: &str = "hunter2-0123456789";
+const TROUBLES: [(&str, &str); 5] = [
+    ("silent", "it did not answer within 2s"),
+    ("broken", "it answered 500"),
+    ("garbled", "its answer is not JSON"),
+    ("endless", "its answer is longer than"),
+    ("lost", "unknown runner group \"mars\""),
+];
+
+type Requests = Arc<Mutex<Vec<(HeaderMap, Value)>>>;
+
+/// Answers by the job's name. Returns its settings and what it is sent.
+async fn webhook() -> (String, Requests) {
+    let requests = Requests::default();
+    let seen = requests.clone();
+    let answer = async move |headers: HeaderMap, Json(body): Json<Value>| {
+        seen.lock().push((headers, body.clone()));
+        let answer = match body["job"]["name"].as_str().unwrap() {
+            "urgent" => json!({"decision": "admit", "priority": 5, "groups": ["default"]}),
+            "costly" => json!({"decision": "reject", "reason": "the budget\u{1b}[2J is\nspent"}),
+            "silent" => std::future::pending().await,
+            "broken" => return (StatusCode::INTERNAL_SERVER_ERROR, String::new()),
+            "garbled" => json!({"decision": "maybe"}),
+            "endless" => json!({"decision": "admit", "padding": "x".repeat(100_000)}),
+            "lost" => json!({"decision": "admit", "groups": ["mars"]}),
+            _ => json!({"decision": "admit"}),
+        };
+        (StatusCode::OK, answer.to_string())
+    };
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(
+        axum::serve(listener, axum::Router::new().route("/{key}", post(answer))).into_future(),
+    );
+    (
+        format!("[scheduling.webhook]\nurl = 'http://{address}/{SECRET}'\ntoken = 'hook-token'\n"),
+        requests,
+    )
+}
+
+fn named(name: &str) -> JobSpec {
+    JobSpec { name: name.to_owned(), ..JobSpec::new("shop/api") }.variable("PASSWORD", SECRET)
+}
+
+async fn failure_log(gitlab: &FakeGitLab, job: JobSpec) -> String {
+    String::from_utf8(gitlab.wait_for(gitlab.add_job(job), JobStatus::Failed).await.log).unwrap()
+}
+
+#[tokio::test]
+async fn a_rule_rejects_with_its_reason_and_one_that_fails_stalls_nothing() {
+    let rules = "[scheduling]\nrules = [
+        { name = 'numeric', if = 'int(job.variables.PASSWORD) > 0', priority = 1 },
+        { name = 'rehearsal', if = 'true', reject = 'closed', dry_run = true },
+        { name = 'mining', if = 'job.name == \"mine\"', reject = 'no mining, please' },
+    ]";
+    for gitlab in [FakeGitLab::two_phase().await, FakeGitLab::stock().await] {
+        let router = gitlab.router().upstream("lookahead = 5").toml(rules).start().await;
+        let log = failure_log(&gitlab, named("mine")).await;
+        assert!(log.contains("ci-router: this job was rejected: no mining, please"), "{log}");
+
+        let id = gitlab.add_job(named("build"));
+        assert_eq!(router.runner(Kind::Modern).start().await.id(), id);
+        assert_eq!(
+            router.metric("ci_router_rule_failures_total", &["rule=\"numeric\""]).await,
+            2.0
+        );
+        router.wait_for_log("a rule failed on a job").await;
+        router.wait_for_log("a dry-run rule matched").await;
+        assert!(!router.log().contains(SECRET));
+    }
+}
+
+#[tokio::test]
+async fn the_webhook_admits_ranks_and_rejects_and_is_sent_no_secret() {
+    let (gitlab, (settings, requests)) = (FakeGitLab::two_phase().await, webhook().await);
+    let router = gitlab.router().toml(&format!("{settings}timeout = '30s'")).start().await;
+    let (_, urgent) = (gitlab.add_job(named("plain")), gitlab.add_job(named("urgent")));
+    let log = failure_log(&gitlab, named("costly")).await;
+    assert!(log.contains("rejected: the budget [2J is spent\n"), "{log}");
+    until_queued(&router, 2).await;
+    assert_eq!(router.runner(Kind::Modern).start().await.id(), urgent);
+
+    let (headers, body) =
+        requests.lock().iter().find(|(_, body)| body["job"]["name"] == "urgent").cloned().unwrap();
+    assert_eq!(headers["authorization"], "Bearer hook-token");
+    assert_eq!((&body["job"]["project"], &body["job"]["id"]), (&json!("shop/api"), &json!(urgent)));
+    let sent = format!("{headers:?}{body}");
+    for secret in [SECRET, gitlab.token().expose(), gitlab.job(urgent).token.unwrap().expose()] {
+        assert!(!sent.contains(secret));
+    }
+}
+
+#[tokio::test]
+async fn a_failing_webhook_rejects_by_default() {
+    let (gitlab, (settings, _)) = (FakeGitLab::two_phase().await, webhook().await);
+    let router = gitlab.router().toml(&settings).start().await;
+    for (name, cause) in TROUBLES {
+        let log = failure_log(&gitlab, named(name)).await;
+        assert!(log.contains(cause) && !log.contains(SECRET), "{log}");
+    }
+    assert!(!router.log().contains(SECRET));
+}
+
+#[tokio::test]
+async fn a_failing_webhook_can_fail_open() {
+    let (gitlab, (settings, _)) = (FakeGitLab::two_phase().await, webhook().await);
+    let router = gitlab.router().toml(&format!("{settings}on_error = 'admit'")).start().await;
+    TROUBLES.iter().for_each(|(name, _)| _ = gitlab.add_job(named(name)));
+    until_queued(&router, TROUBLES.len()).await;
+    assert_eq!(router.metric("ci_router_rule_failures_total", &["rule=\"webhook\""]).await, 5.0);
+}
