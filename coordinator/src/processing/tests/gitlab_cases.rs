@@ -44,7 +44,7 @@ fn replay(name: &str, text: &str) {
                 "run" => model.report(job, Status::Running, "", None),
                 "success" => model.report(job, Status::Success, "", None),
                 "drop" => model.report(job, Status::Failed, "unknown_failure", None),
-                "play" | "enqueue" => model.run.play(job, model.id(job)).unwrap(),
+                "play" => model.run.play(job, model.id(job)).unwrap(),
                 "retry" => model.run.retry_job(job, model.id(job)).unwrap(),
                 "cancel" => model.run.cancel_job(model.id(job), StopReason::CanceledByUser),
                 _ => panic!("{name} has the unknown event {event}"),

@@ -62,6 +62,7 @@ fn a_blocking_job_may_be_allowed_to_fail_when_unified() {
     ])
     .shows("manual created => manual")
     .play("gate")
+    .start("gate")
     .fail("gate")
     .shows("failed pending => running");
 }
