@@ -94,6 +94,7 @@ CREATE TABLE pipelines (
     status TEXT NOT NULL,
     stages TEXT NOT NULL,
     has_warnings BOOLEAN NOT NULL,
+    superseded BOOLEAN NOT NULL,
     pass BIGINT NOT NULL,
     started_at BIGINT,
     finished_at BIGINT,
@@ -104,7 +105,8 @@ CREATE UNIQUE INDEX pipelines_by_key ON pipelines (project_id, idempotency_key)
     WHERE idempotency_key IS NOT NULL;
 CREATE INDEX pipelines_by_project ON pipelines (project_id, id);
 CREATE INDEX pipelines_by_ref ON pipelines (project_id, ref_name, id);
-CREATE INDEX pipelines_unfinished ON pipelines (project_id, ref_name, tag) WHERE finished_at IS NULL;
+CREATE INDEX pipelines_unfinished ON pipelines (project_id, ref_name, tag)
+    WHERE finished_at IS NULL AND NOT superseded;
 CREATE INDEX pipelines_by_sha ON pipelines (project_id, sha);
 CREATE INDEX pipelines_by_merge_request ON pipelines (merge_request_id) WHERE merge_request_id IS NOT NULL;
 CREATE INDEX pipelines_by_schedule ON pipelines (schedule_id) WHERE schedule_id IS NOT NULL;
@@ -115,6 +117,7 @@ CREATE INDEX pipelines_by_root ON pipelines (root_id) WHERE root_id IS NOT NULL;
 CREATE TABLE pipeline_details (
     pipeline_id BIGINT PRIMARY KEY REFERENCES pipelines (id) ON DELETE CASCADE,
     event TEXT NOT NULL,
+    warnings TEXT NOT NULL,
     sealed_variables TEXT
 );
 
@@ -171,6 +174,7 @@ CREATE TABLE jobs (
     erased_at BIGINT,
     updated_at BIGINT NOT NULL,
 
+    had_archive BOOLEAN NOT NULL DEFAULT FALSE,
     coverage_due BOOLEAN NOT NULL DEFAULT FALSE,
     coverage DOUBLE PRECISION,
     failure_message TEXT,
@@ -184,6 +188,7 @@ CREATE INDEX jobs_by_status ON jobs (status, updated_at);
 CREATE INDEX jobs_by_pass ON jobs (pipeline_id, pass);
 CREATE INDEX jobs_unprocessed ON jobs (pipeline_id) WHERE pass = 0;
 CREATE INDEX jobs_to_trigger ON jobs (status, bridge) WHERE bridge = TRUE;
+CREATE INDEX jobs_with_archive ON jobs (pipeline_id, stage_idx) WHERE had_archive;
 CREATE INDEX jobs_to_measure ON jobs (finished_at) WHERE coverage_due AND finished_at IS NOT NULL;
 CREATE INDEX jobs_with_coverage ON jobs (pipeline_id, coverage) WHERE coverage IS NOT NULL;
 CREATE INDEX jobs_by_resource_group ON jobs (project_id, resource_group, status)

@@ -55,6 +55,7 @@ pub async fn full_json(app: &App, project: &Project, pipeline: &Pipeline) -> Api
         "before_sha": pipeline.before_sha.as_deref().unwrap_or(Sha::zero().as_str()),
         "tag": pipeline.tag,
         "yaml_errors": pipeline.yaml_errors,
+        "warnings": store::pipelines::warnings(&app.db, pipeline.id).await?,
         "user": users::basic_by_id(app, Some(pipeline.user_id)).await?,
         "started_at": iso_opt(pipeline.started_at),
         "finished_at": iso_opt(pipeline.finished_at),

@@ -95,10 +95,6 @@ pub async fn delete(app: &App, pipeline: &Pipeline) -> Result<()> {
     let tx = app.db.begin().await?;
     tx.lock("pipeline", pipeline.id).await?;
     store::pipelines::delete(&tx, pipeline.id).await?;
-    if let (Some(upstream), Some(job_id)) = (pipeline.upstream_id, pipeline.upstream_job_id) {
-        let request = super::Request::DownstreamChanged { job_id, reopened: false };
-        store::processing::request(&tx, upstream, request).await?;
-    }
     tx.commit().await?;
     Ok(app.repositories.open(pipeline.project_id).drop_pipeline_ref(pipeline.id).await?)
 }

@@ -61,6 +61,7 @@ impl Draft {
             status: Status::Created,
             stages: Vec::new(),
             has_warnings: false,
+            superseded: false,
             pass: 0,
             started_at: None,
             finished_at: None,
@@ -104,11 +105,14 @@ impl Draft {
         app: &App,
         new: &NewPipeline,
     ) -> Result<Result<Plan, ci_config::Error>> {
-        let (context, files) = (self.context(app, new).await?, GitFiles::new(app, new));
+        let context = self.context(app, new).await?;
         let path = new.project.ci_config_path().to_owned();
         let child = new.child_config().map(str::to_owned);
-        let _turn = app.pipelines.compilers.acquire().await?;
+        let turn = app.pipelines.compilers.clone().acquire_owned().await?;
+        let files = GitFiles::new(app, new);
         let compile = move || {
+            // The thread keeps the turn, as it runs on when the client hangs up.
+            let _turn = turn;
             let root = match &child {
                 Some(text) => Root::Text { name: "trigger:include", content: text.as_bytes() },
                 None => Root::Path(&path),
@@ -175,9 +179,10 @@ pub async fn lint(app: &App, new: &NewPipeline, request: LintRequest) -> Result<
     draft.pipeline.protected &= trusted.await.is_ok();
     let mut context = draft.context(app, new).await?;
     context.overrides.retain(|variable| !variable.masked);
+    let turn = app.pipelines.compilers.clone().acquire_owned().await?;
     let (files, path) = (GitFiles::new(app, new), new.project.ci_config_path().to_owned());
-    let _turn = app.pipelines.compilers.acquire().await?;
     let lint = move || {
+        let _turn = turn;
         let root = match &request.content {
             Some(content) => Root::Text { name: ".gitlab-ci.yml", content: content.as_bytes() },
             None => Root::Path(&path),

@@ -99,7 +99,8 @@ async fn save(app: &App, new: &NewPipeline, draft: Draft, plan: Plan) -> Result<
     let Draft { mut pipeline, details, lineage } = draft;
     let stage = |name| Stage { name, status: Status::Created };
     pipeline.stages = plan.stages.into_iter().map(stage).collect();
-    pipeline.name = plan.name;
+    pipeline.name = plan.name.map(|name| name.replace('\0', "").chars().take(255).collect());
+    let warnings: Vec<_> = plan.warnings.iter().map(ci_config::Diagnostic::summary).collect();
     pipeline.semantics = plan.semantics;
     pipeline.auto_cancel = plan.auto_cancel;
     pipeline.finished_at = pipeline.status.is_finished().then_some(pipeline.created_at);
@@ -114,7 +115,7 @@ async fn save(app: &App, new: &NewPipeline, draft: Draft, plan: Plan) -> Result<
         }
     }
     pipeline.id = store::pipelines::insert(&tx, &pipeline, new.idempotency_key.as_deref()).await?;
-    store::pipelines::insert_details(&tx, &app.sealer, pipeline.id, &details).await?;
+    store::pipelines::insert_details(&tx, &app.sealer, pipeline.id, &details, &warnings).await?;
     let mut rows = Vec::with_capacity(plan.jobs.len());
     for spec in &plan.jobs {
         let job = jobs::first_attempt(spec, &pipeline, &new.project, &lineage);

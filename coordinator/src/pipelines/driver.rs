@@ -11,7 +11,7 @@ use indexmap::IndexSet;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedMutexGuard, Semaphore};
 
-use super::{actions, coverage, downstream, resources, schedules};
+use super::{actions, coverage, downstream, launch, resources, schedules};
 use crate::app::App;
 use crate::processing::Run;
 use crate::store;
@@ -25,7 +25,13 @@ const MAX_KEPT_JOBS: usize = 250_000;
 const FORGET_AFTER: Duration = Duration::from_secs(60 * 60);
 
 /// Events wake these at once. Their periods bound the delay after a crash or a lost event.
-pub const WORKERS: [Worker; 6] = [
+pub const WORKERS: [Worker; 7] = [
+    Worker {
+        name: "orphaned_trigger_jobs",
+        every: Duration::from_secs(5),
+        exclusive: true,
+        run: |app| Box::pin(downstream::release_orphans(app)),
+    },
     Worker {
         name: "coverage",
         every: Duration::from_secs(1),
@@ -51,10 +57,10 @@ pub const WORKERS: [Worker; 6] = [
         run: |app| Box::pin(resources::admit_waiting(app)),
     },
     Worker {
-        name: downstream::WORKER,
+        name: launch::WORKER,
         every: Duration::from_secs(5),
         exclusive: true,
-        run: |app| Box::pin(downstream::launch_pending(app)),
+        run: |app| Box::pin(launch::launch_pending(app)),
     },
     Worker {
         name: "schedules",
@@ -92,7 +98,7 @@ pub struct Driver {
     entries: Mutex<HashMap<i64, Entry>>,
     woken: Mutex<IndexSet<i64>>,
     wake: Notify,
-    pub(super) compilers: Semaphore,
+    pub(super) compilers: Arc<Semaphore>,
 }
 
 impl Default for Driver {
@@ -101,7 +107,7 @@ impl Default for Driver {
             entries: Mutex::default(),
             woken: Mutex::default(),
             wake: Notify::new(),
-            compilers: Semaphore::new(COMPILERS),
+            compilers: Arc::new(Semaphore::new(COMPILERS)),
         }
     }
 }

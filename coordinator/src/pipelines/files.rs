@@ -11,6 +11,7 @@ use crate::access::{self, Action, Caller};
 use crate::app::App;
 use crate::ci_config::{FileError, Files, MAX_FILE_BYTES, Tree};
 use crate::git::{self, GitError, History, RefKind, Repository, Sha};
+use crate::includes::ExternalIncludes;
 use crate::projects::Project;
 use crate::store;
 
@@ -18,6 +19,7 @@ use crate::store;
 pub(super) struct GitFiles {
     app: App,
     runtime: Handle,
+    includes: ExternalIncludes,
     event: NewPipeline,
     /// The projects that the user was found to have access to, by the path asked for.
     readable: Mutex<HashMap<String, Project>>,
@@ -44,6 +46,7 @@ impl GitFiles {
         Self {
             app: app.clone(),
             runtime: Handle::current(),
+            includes: app.includes.begin(),
             event: event.clone(),
             readable: Mutex::new(HashMap::from([own])),
         }
@@ -145,12 +148,24 @@ impl Files for GitFiles {
         Ok(commits.first().map(|commit| commit.id.to_string()))
     }
 
+    fn content_id(&self, tree: &Tree, path: &str) -> Result<Option<String>, FileError> {
+        let (repository, sha) = self.open(tree)?;
+        if sha.is_zero() || !git::is_valid_path(path) {
+            return Ok(None);
+        }
+        Ok(self.runtime.block_on(repository.entry(&sha, path))?.map(|entry| entry.id.to_string()))
+    }
+
+    fn out_of_time(&self) -> bool {
+        self.includes.out_of_time()
+    }
+
     fn remote(&self, url: &str) -> Result<Vec<u8>, FileError> {
-        self.app.includes.remote(url)
+        self.includes.remote(url)
     }
 
     fn template(&self, name: &str) -> Result<Vec<u8>, FileError> {
-        self.app.includes.template(name)
+        self.includes.template(name)
     }
 
     fn artifact(&self, job: &str, path: &str) -> Result<Vec<u8>, FileError> {

@@ -15,6 +15,7 @@ mod driver;
 mod event;
 mod files;
 mod jobs;
+mod launch;
 mod pass;
 mod payload;
 mod pipeline;

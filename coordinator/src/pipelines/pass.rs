@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use anyhow::{Context, Result};
 
 use super::driver::{Kept, Slot};
-use super::{Pipeline, Request, downstream, jobs, resources};
+use super::{Pipeline, Request, downstream, jobs, launch, resources};
 use crate::app::App;
 use crate::events::Event;
 use crate::job::Job;
@@ -82,12 +82,7 @@ impl<'a> Pass<'a> {
         let mut failed = Vec::new();
         for job in store::processing::unseen(&self.tx, self.pipeline.id).await? {
             store::processing::stamp(&self.tx, &job, self.pipeline.pass).await?;
-            if job.resource_group.is_some() {
-                self.tx.notify(Event::Wake(resources::WORKER));
-            }
-            if job.bridge && job.status == Status::Pending {
-                self.tx.notify(Event::Wake(downstream::WORKER));
-            }
+            self.wake_workers(&job);
             if job.status == Status::Failed && !job.retried && job.erased_at.is_none() {
                 failed.push(job.clone());
             }
@@ -116,7 +111,10 @@ impl<'a> Pass<'a> {
             self.carry_out_steps(Run::poll_action).await?;
             match request {
                 Request::Cancel { reason } => self.cancel(reason).await?,
-                Request::Supersede => self.run.supersede(),
+                Request::Supersede => {
+                    self.pipeline.superseded = true;
+                    self.run.supersede();
+                }
                 Request::DownstreamChanged { job_id, reopened } => {
                     downstream::follow(self, job_id, reopened).await?;
                 }
@@ -136,6 +134,16 @@ impl<'a> Pass<'a> {
             store::processing::request(&self.tx, child.id, Request::Cancel { reason }).await?;
         }
         Ok(())
+    }
+
+    /// For the work that a changed job may call for outside its pipeline.
+    fn wake_workers(&self, job: &Job) {
+        if job.resource_group.is_some() {
+            self.tx.notify(Event::Wake(resources::WORKER));
+        }
+        if job.bridge && job.status == Status::Pending {
+            self.tx.notify(Event::Wake(launch::WORKER));
+        }
     }
 
     fn observe(&mut self, job: Job) {
@@ -167,12 +175,7 @@ impl<'a> Pass<'a> {
                 None => drop(self.rows.remove(&id)),
             }
         };
-        if job.resource_group.is_some() {
-            self.tx.notify(Event::Wake(resources::WORKER));
-        }
-        if job.bridge && job.status == Status::Pending {
-            self.tx.notify(Event::Wake(downstream::WORKER));
-        }
+        self.wake_workers(&job);
         self.observe(job.clone());
         Ok(job)
     }
@@ -234,7 +237,8 @@ impl<'a> Pass<'a> {
 
     pub(super) async fn commit(mut self) -> Result<Pipeline> {
         self.settle().await?;
-        let Self { app, tx, slot, mut pipeline, run, now, .. } = self;
+        let Self { app, tx, slot, mut pipeline, run, user_id, now, .. } = self;
+        pipeline.superseded &= user_id.is_none();
         let before = pipeline.status;
         pipeline.follow(&run, now);
         let finished = pipeline.status.is_finished();

@@ -60,8 +60,9 @@ async fn gather_dependencies(
     app: &App,
     scope: &mut JobScope<'_>,
 ) -> Result<Option<Vec<Dependency>>> {
+    let now = time::now();
     let mut all =
-        store::dependencies::local(&app.db, scope.job, &Selection::of(&scope.spec)).await?;
+        store::dependencies::local(&app.db, scope.job, &Selection::of(&scope.spec), now).await?;
     if !scope.spec.external_needs.is_empty() {
         let variables = scope.variables(app, None).await?.expanded();
         let Some(others) = dependencies::external(app, scope, &variables).await? else {
@@ -69,15 +70,13 @@ async fn gather_dependencies(
         };
         for other in others {
             let only = Selection::Named(vec![&other.name]);
-            all.extend(store::dependencies::local(&app.db, &other, &only).await?);
+            all.extend(store::dependencies::local(&app.db, &other, &only, now).await?);
             scope
                 .inherited
                 .extend(store::job_variables::dotenv(&app.db, &app.sealer, &other, &only).await?);
         }
     }
-    let now = time::now();
-    let lost = |it: &Dependency| it.erased || it.expire_at.is_some_and(|time| time <= now);
-    Ok((!all.iter().any(lost)).then_some(all))
+    Ok((!all.iter().any(|dependency| dependency.lost)).then_some(all))
 }
 
 fn job_info(JobScope { job, project, .. }: &JobScope<'_>) -> Value {

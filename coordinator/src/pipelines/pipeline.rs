@@ -41,6 +41,8 @@ pub struct Pipeline {
     pub stages: Vec<Stage>,
     /// Whether a job failed that was allowed to.
     pub has_warnings: bool,
+    /// It has heard of a newer commit, and need not hear of more until somebody starts a job in it.
+    pub superseded: bool,
     /// The number of the last processing pass.
     pub pass: i64,
     pub started_at: Option<i64>,

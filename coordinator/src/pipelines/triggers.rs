@@ -3,8 +3,8 @@
 use anyhow::Context;
 
 use super::NewPipeline;
-use super::downstream::{self, Rejected};
 use super::event::Upstream;
+use super::launch::{self, Rejected};
 use crate::access::{self, Action, Caller};
 use crate::api::{ApiError, ApiResult};
 use crate::app::App;
@@ -119,7 +119,7 @@ async fn from_job(app: &App, token: &str, project: &str, ref_name: &str) -> ApiR
     let user_id = job.user_id.unwrap_or(pipeline.user_id);
     let user = store::users::find(&app.db, user_id).await?.context("the user is gone")?;
     let new = NewPipeline::authorized(app, &project, &user, Source::Pipeline, ref_name).await?;
-    downstream::check_chain(app, &pipeline, Source::Pipeline).await.map_err(|error| {
+    launch::check_chain(app, &pipeline, Source::Pipeline).await.map_err(|error| {
         error.downcast::<Rejected>().map_or_else(ApiError::from, ApiError::bad_request)
     })?;
     Ok(NewPipeline { upstream: Some(Upstream { pipeline, job_id: job.id, config: None }), ..new })

@@ -73,6 +73,10 @@ pub async fn insert(tx: &Tx, file: &Artifact) -> Result<bool> {
         file.created_at,
         file.expire_at,
     ];
+    if file.file_type == ARCHIVE {
+        // Outlasts the file, so that a job that depends on it fails instead of running without it.
+        tx.execute("UPDATE jobs SET had_archive = TRUE WHERE id = $1", args![file.job_id]).await?;
+    }
     Ok(tx.execute(sql, values).await? > 0)
 }
 

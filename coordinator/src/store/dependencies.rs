@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{Sql, Value, args, in_list};
+use super::{Row, Sql, Value, args, in_list};
 use crate::job::Job;
 use crate::pipelines::Selection;
 
@@ -11,8 +11,8 @@ pub struct Dependency {
     pub name: String,
     /// The file name and size.
     pub archive: Option<(String, i64)>,
-    pub expire_at: Option<i64>,
-    pub erased: bool,
+    /// It had an archive, which has expired or was deleted.
+    pub lost: bool,
 }
 
 /// A condition on `jobs` for those that `job` depends on, or `None` if there is none.
@@ -36,22 +36,25 @@ pub(super) fn condition(job: &Job, selection: &Selection<'_>) -> Option<(String,
 }
 
 /// Of earlier stages only the jobs with an archive are listed, as a runner passes over the rest.
-pub async fn local(db: &dyn Sql, job: &Job, selection: &Selection<'_>) -> Result<Vec<Dependency>> {
+pub async fn local(
+    db: &dyn Sql,
+    job: &Job,
+    selection: &Selection<'_>,
+    now: i64,
+) -> Result<Vec<Dependency>> {
     let Some((condition, args)) = condition(job, selection) else { return Ok(Vec::new()) };
-    let join = if matches!(selection, Selection::EarlierStages) { "JOIN" } else { "LEFT JOIN" };
+    let only = if matches!(selection, Selection::EarlierStages) { "AND had_archive" } else { "" };
     let sql = format!(
-        "SELECT jobs.id, jobs.name, jobs.erased_at, filename, size, expire_at FROM jobs
-         {join} artifacts ON artifacts.job_id = jobs.id AND file_type = 'archive'
-         WHERE {condition} ORDER BY jobs.stage_idx, jobs.id"
+        "SELECT jobs.id, jobs.name, had_archive, filename, size, expire_at FROM jobs
+         LEFT JOIN artifacts ON artifacts.job_id = jobs.id AND file_type = 'archive'
+         WHERE {condition} {only} ORDER BY jobs.stage_idx, jobs.id"
     );
-    let dependency = |row: &super::Row| {
-        Ok(Dependency {
-            job_id: row.get("id")?,
-            name: row.get("name")?,
-            archive: row.get::<Option<String>>("filename")?.zip(row.get("size")?),
-            expire_at: row.get("expire_at")?,
-            erased: row.get::<Option<i64>>("erased_at")?.is_some(),
-        })
+    let dependency = |row: &Row| {
+        let expired = row.get::<Option<i64>>("expire_at")?.is_some_and(|time| time <= now);
+        let archive =
+            row.get::<Option<String>>("filename")?.zip(row.get("size")?).filter(|_| !expired);
+        let lost = row.get::<bool>("had_archive")? && archive.is_none();
+        Ok(Dependency { job_id: row.get("id")?, name: row.get("name")?, archive, lost })
     };
     db.all(&sql, args).await?.iter().map(dependency).collect()
 }

@@ -36,6 +36,7 @@ fn pipeline(row: &Row) -> Result<Pipeline> {
         status: row.get::<String>("status")?.parse()?,
         stages: row.json("stages")?,
         has_warnings: row.get("has_warnings")?,
+        superseded: row.get("superseded")?,
         pass: row.get("pass")?,
         started_at: row.get("started_at")?,
         finished_at: row.get("finished_at")?,
@@ -102,7 +103,7 @@ pub async fn count_below(db: &dyn Sql, root_id: i64) -> Result<i64> {
 /// The newest of the earlier pipelines on the ref of `newer` that are for another commit.
 pub async fn unfinished_on_other_commits(db: &dyn Sql, newer: &Pipeline) -> Result<Vec<Pipeline>> {
     let clauses = "WHERE project_id = $1 AND ref_name = $2 AND tag = $3 AND finished_at IS NULL
-                   AND sha <> $4 AND iid < $5 ORDER BY iid DESC LIMIT 100";
+                   AND NOT superseded AND sha <> $4 AND iid < $5 ORDER BY iid DESC LIMIT 100";
     select(db, clauses, args![newer.project_id, &newer.ref_name, newer.tag, &newer.sha, newer.iid])
         .await
 }
@@ -128,13 +129,14 @@ const FIXED: &str = "iid, project_id, user_id, source, ref_name, source_ref, tag
     before_sha, merge_request_id, source_sha, target_sha, schedule_id, upstream_id, upstream_job_id, \
     root_id, semantics, auto_cancel, yaml_errors, created_at, name, idempotency_key";
 const CHANGING: &str =
-    "status, stages, has_warnings, pass, started_at, finished_at, duration, updated_at";
+    "status, stages, has_warnings, superseded, pass, started_at, finished_at, duration, updated_at";
 
 fn changing(it: &Pipeline) -> Vec<Value> {
     args![
         it.status.as_str(),
         json(&it.stages),
         it.has_warnings,
+        it.superseded,
         it.pass,
         it.started_at,
         it.finished_at,
@@ -192,20 +194,38 @@ pub async fn delete(tx: &Tx, id: i64) -> Result<()> {
     tx.execute("DELETE FROM pipelines WHERE id = $1", args![id]).await.map(drop)
 }
 
-pub async fn insert_details(tx: &Tx, sealer: &Sealer, id: i64, details: &Details) -> Result<()> {
+pub async fn insert_details(
+    tx: &Tx,
+    sealer: &Sealer,
+    id: i64,
+    details: &Details,
+    warnings: &[String],
+) -> Result<()> {
     let variables = Some(&details.variables).filter(|variables| !variables.is_empty());
     let sealed = variables.map(|variables| sealer.seal(&json(variables))).transpose()?;
-    let sql = "INSERT INTO pipeline_details VALUES ($1, $2, $3)";
-    tx.execute(sql, args![id, json(&details.facts), sealed]).await.map(drop)
+    let sql = "INSERT INTO pipeline_details VALUES ($1, $2, $3, $4)";
+    tx.execute(sql, args![id, json(&details.facts), json(warnings), sealed]).await.map(drop)
 }
 
 pub async fn details(db: &dyn Sql, sealer: &Sealer, id: i64) -> Result<Details> {
-    let row =
-        db.optional("SELECT * FROM pipeline_details WHERE pipeline_id = $1", args![id]).await?;
+    let row = db
+        .optional(
+            "SELECT event, sealed_variables FROM pipeline_details WHERE pipeline_id = $1",
+            args![id],
+        )
+        .await?;
     let row = row.context("the pipeline is gone")?;
     let sealed: Option<String> = row.get("sealed_variables")?;
     let variables = sealed.map(|sealed| job_variables::open(sealer, &sealed)).transpose()?;
     Ok(Details { facts: row.json("event")?, variables: variables.unwrap_or_default() })
+}
+
+/// What the compiler had to say about a configuration that it accepted, one line each.
+pub async fn warnings(db: &dyn Sql, id: i64) -> Result<Vec<String>> {
+    let row = db
+        .optional("SELECT warnings FROM pipeline_details WHERE pipeline_id = $1", args![id])
+        .await?;
+    row.map_or(Ok(Vec::new()), |row| row.json("warnings"))
 }
 
 pub async fn facts(db: &dyn Sql, id: i64) -> Result<Facts> {

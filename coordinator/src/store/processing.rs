@@ -103,6 +103,14 @@ pub async fn pending_triggers(db: &dyn Sql) -> Result<Vec<Job>> {
     jobs::select(db, "WHERE bridge = TRUE AND status = 'pending'", args![]).await
 }
 
+/// The trigger jobs that wait for a pipeline that has been deleted, perhaps with its project.
+pub async fn orphaned_triggers(db: &dyn Sql) -> Result<Vec<Job>> {
+    let clauses =
+        "WHERE bridge = TRUE AND status = 'running' AND NOT EXISTS (SELECT 1 FROM pipelines
+                   WHERE upstream_id = jobs.pipeline_id AND upstream_job_id = jobs.id)";
+    jobs::select(db, clauses, args![]).await
+}
+
 /// Does nothing if the pipeline has been deleted.
 pub async fn request(tx: &Tx, pipeline_id: i64, request: Request) -> Result<()> {
     let sql = "INSERT INTO pipeline_requests (pipeline_id, request) SELECT id, $2 FROM pipelines WHERE id = $1";

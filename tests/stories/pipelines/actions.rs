@@ -164,6 +164,7 @@ async fn a_newer_commit_cancels_what_may_be_interrupted() {
     scene.shows(first, "a:canceled => canceled").await;
     assert_eq!(find(&scene.app, first, "a").await["stop_reason"], "canceled_by_newer_pipeline");
 
+    scene.act(first, "a", "retry").await;
     scene.start("a").await;
     let yaml = "workflow: {auto_cancel: {on_new_commit: interruptible}}\na: {script: x}\nb: {script: x, interruptible: true}";
     let third = scene.app.run(yaml).await;
@@ -171,6 +172,7 @@ async fn a_newer_commit_cancels_what_may_be_interrupted() {
     let fourth = scene.app.run("a: {script: four}").await;
     scene.shows(third, "a:pending b:canceled => running").await;
     scene.shows(second, "a:running => running").await;
+    scene.shows(first, "a:canceled => canceled").await;
     scene.shows(other_branch, "a:pending b:pending => pending").await;
 
     scene.app.api.put("", json!({ "auto_cancel_pending_pipelines": "disabled" })).await;

@@ -184,3 +184,14 @@ async fn projects_that_trigger_each_other_stop() {
     let last = id(&other.api.get("/pipelines").await[0]);
     assert_eq!(find(&other, last, "back").await["failure_reason"], "pipeline_loop_detected");
 }
+
+#[tokio::test]
+async fn a_trigger_job_does_not_wait_for_a_project_that_was_deleted() {
+    let scene = Scene::new().await;
+    let other = scene.server.project("other/app").await;
+    other.commit("main", &[(CONFIG, "remote: {script: x, only: [pipelines]}")]).await;
+    let pipeline = scene.app.run("bridge: {trigger: {project: other/app, strategy: depend}}").await;
+    scene.shows(pipeline, "bridge:running => running").await;
+    other.api.delete("").await;
+    scene.shows(pipeline, "bridge:canceled => canceled").await;
+}

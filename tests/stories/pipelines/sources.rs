@@ -124,7 +124,7 @@ async fn an_include_needs_the_pushers_read_access() {
     let ann = scene.member("ann", DEVELOPER).await;
     let pipeline = ann.pipeline_for(&ann.commit("topic", &[("f", "")]).await).await;
     let failed = ann.wait_for_pipeline(pipeline, "failed").await;
-    assert!(failed["yaml_errors"].as_str().unwrap().contains("you may not read it"), "{failed}");
+    assert!(failed["yaml_errors"].as_str().unwrap().contains("other/library"), "{failed}");
     assert_eq!(ann.api.post("/ci/lint", json!({ "content": yaml })).await["valid"], false);
 }
 
@@ -205,4 +205,15 @@ async fn a_schedule_belongs_to_its_owner() {
     assert_eq!(ann.api.get(&format!("{path}/pipelines")).await[0]["source"], "schedule");
     let taken = scene.app.api.post(&format!("{path}/take_ownership"), Value::Null).await;
     assert_eq!(taken["owner"]["username"], "root");
+}
+
+#[tokio::test]
+async fn a_keyword_that_is_not_acted_on_is_named_to_the_pusher() {
+    let scene = Scene::new().await;
+    let repo = scene.app.repo().await;
+    let sha = repo.commit("First", &[(CONFIG, "job: {script: x, id_tokens: {T: {aud: x}}}")]).await;
+    let pushed = repo.try_git(&["push", "origin", "main"]).await;
+    assert!(String::from_utf8_lossy(&pushed.stderr).contains("id_tokens"));
+    let pipeline = scene.app.wait_for_pipeline(scene.app.pipeline_for(&sha).await, "pending").await;
+    assert!(pipeline["warnings"][0].as_str().unwrap().contains("id_tokens"), "{pipeline}");
 }

@@ -161,6 +161,8 @@ impl Push<'_> {
                     .flat_map(|errors| errors.lines())
                     .map(|error| format!("  {error}")),
             );
+            let warnings = crate::store::pipelines::warnings(&self.app.db, pipeline.id).await?;
+            lines.extend(warnings.iter().map(|warning| format!("  warning: {warning}")));
         }
         let (_, moved) = self.remaining();
         if moved.iter().filter(|change| change.new.is_some()).count() > MAX_PIPELINES {
