@@ -30,6 +30,7 @@ mod settings;
 mod storage;
 mod store;
 mod time;
+mod web;
 mod workers;
 
 pub use cli::main;

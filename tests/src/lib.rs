@@ -8,9 +8,11 @@
 //! | `E2E_ROUTER_BIN`, `E2E_COORDINATOR_BIN` | the programs to run, instead of those built beside the tests |
 //! | `E2E_ROUTER_STORE=redis` | every router keeps its state in Redis |
 //! | `E2E_COORDINATOR_STORE=postgres` | every coordinator keeps its state in PostgreSQL |
+//! | `E2E_SCREENSHOTS` | a folder for pictures of the pages that the browser stories open |
 //! | `E2E_LOG_LINES` | how much of each log a failure shows (60 lines) |
 
 mod api;
+mod browser;
 mod certificates;
 pub mod checker;
 mod coordinator;
@@ -29,6 +31,7 @@ mod tools;
 mod wait;
 
 pub use api::{Api, Reply, http, metric};
+pub use browser::Browser;
 pub use certificates::Certificates;
 pub use coordinator::{Coordinator, CoordinatorConfig, Project};
 pub use git::Repo;

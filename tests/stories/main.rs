@@ -8,6 +8,7 @@ mod coordinator;
 mod faults;
 mod harness;
 mod main_path;
+mod pages;
 mod pipelines;
 mod router;
 mod router_replicas;

@@ -54,6 +54,11 @@ async fn trace(
     params: Params,
 ) -> ApiResult {
     let job = job(&app, &caller, &project, id, Action::ReadPipeline).await?;
+    send_log(&app, &job, &params).await
+}
+
+pub async fn send_log(app: &App, job: &Job, params: &Params) -> ApiResult {
+    let (app, id) = (app.clone(), job.id);
     let count = |key| match params.int(key)? {
         Some(count) => u64::try_from(count).map(Some).map_err(|_| ApiError::invalid(key)),
         None => Ok(None),
@@ -62,7 +67,7 @@ async fn trace(
     let start = count("byte_offset")?.unwrap_or(0).min(size);
     let end = count("byte_limit")?.map_or(size, |limit| size.min(start.saturating_add(limit)));
     // The first window is read before answering, so that a failure has a status.
-    let first = logs::read(&app, &job, start, logs::WINDOW.min(end - start)).await?;
+    let first = logs::read(&app, job, start, logs::WINDOW.min(end - start)).await?;
     let windows = stream::try_unfold((Some(first), start), move |(ready, offset)| {
         let app = app.clone();
         async move {

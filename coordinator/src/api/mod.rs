@@ -8,7 +8,7 @@ mod git_http;
 pub mod groups;
 mod health;
 pub mod job_entity;
-mod job_files;
+pub mod job_files;
 mod job_token_scope;
 pub mod jobs;
 mod layers;
@@ -26,7 +26,7 @@ mod repository;
 mod resource_groups;
 mod runner_api;
 mod runner_scopes;
-mod runners;
+pub mod runners;
 mod schedules;
 mod tokens;
 mod triggers;
@@ -83,5 +83,8 @@ async fn fallback(State(app): State<App>, request: Request) -> ApiResult {
     if git_http::is_for_git(&request) {
         return Ok(git_http::serve(app, request).await);
     }
-    Err(ApiError::bare(StatusCode::NOT_FOUND))
+    if request.uri().path().starts_with("/api/") {
+        return Err(ApiError::bare(StatusCode::NOT_FOUND));
+    }
+    Ok(crate::web::serve(app, request).await)
 }
