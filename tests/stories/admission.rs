@@ -15,7 +15,7 @@ use crate::scheduling::until_queued;
 
 const SECRET: &str = "hunter2-0123456789";
 const TROUBLES: [(&str, &str); 5] = [
-    ("silent", "it did not answer within 2s"),
+    ("silent", "it did not answer within 5s"),
     ("broken", "it answered 500"),
     ("garbled", "its answer is not JSON"),
     ("endless", "its answer is longer than"),
@@ -108,7 +108,7 @@ async fn the_webhook_admits_ranks_and_rejects_and_is_sent_no_secret() {
 #[tokio::test]
 async fn a_failing_webhook_rejects_by_default() {
     let (gitlab, (settings, _)) = (FakeGitLab::two_phase().await, webhook().await);
-    let router = gitlab.router().toml(&settings).start().await;
+    let router = gitlab.router().toml(&format!("{settings}timeout = '5s'")).start().await;
     for (name, cause) in TROUBLES {
         let log = failure_log(&gitlab, named(name)).await;
         assert!(log.contains(cause) && !log.contains(SECRET), "{log}");

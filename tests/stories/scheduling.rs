@@ -42,12 +42,13 @@ async fn compete(router: &Router, slots: usize) -> (BTreeMap<String, f64>, usize
     let work = async |runner: SimRunner| {
         let (mut runs, mut idle_polls) = (Vec::new(), 0);
         while Instant::now() < end {
-            let began = Instant::now();
+            let asked = Instant::now();
             let Some(job) = runner.try_take().await else {
                 idle_polls += 1;
                 continue;
             };
-            let team = job.project()[..1].to_owned();
+            // The offer was made somewhere between the question and the answer.
+            let (began, team) = (asked + asked.elapsed() / 2, job.project()[..1].to_owned());
             job.begin().await;
             tokio::time::sleep(Duration::from_millis(if team == "b" { 750 } else { 150 })).await;
             job.succeed().await;
@@ -98,8 +99,8 @@ async fn on_a_stock_server_a_token_for_each_team_gives_weights_with_no_job_held(
         b.url(),
         b.token().expose()
     );
-    let router =
-        a.router().upstream("path = 'a'\nclaims_per_minute = 60000").toml(&second).start().await;
+    let first = a.router().upstream("path = 'a'\nclaims_per_minute = 60000");
+    let router = first.dispatch("long_poll = '10s'").toml(&second).start().await;
 
     let (percents, _) = compete(&router, 6).await;
     assert!((percents["a"] - 75.0).abs() <= 3.0, "{percents:?}");

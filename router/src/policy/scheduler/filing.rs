@@ -16,7 +16,7 @@ impl Scheduler {
     pub(super) fn file(&mut self, job: Waiting, share: ShareId, now: Time) {
         let key = job.ticket.key;
         let (lane, moves_at) = self.lane_for(&job, share, now);
-        let lane = self.lanes.join(lane, key);
+        let lane = self.lanes.join(lane);
         self.tree.insert(share, lane, job.place(), now);
         self.settle(share, now);
         self.moves.extend(moves_at.map(|at| (at, key)));
@@ -35,7 +35,7 @@ impl Scheduler {
             self.moves.remove(&(at, key));
         }
         self.tree.remove(share, lane, job.place(), now);
-        self.lanes.leave(lane, key);
+        self.lanes.leave(lane);
         Some((job, share))
     }
 

@@ -1,5 +1,6 @@
 //! Matches queued jobs to parked runners.
 
+mod aging;
 mod demand;
 mod filing;
 mod report;
@@ -14,7 +15,7 @@ use crate::policy::fleet::Fleet;
 use crate::policy::lanes::{LaneId, LaneKey, Lanes};
 use crate::policy::order::{Policy, Rank};
 use crate::policy::placement::{WarmHosts, share_path};
-use crate::policy::settings::SchedulingSettings;
+
 use crate::policy::tree::{History, Place, ShareId, Tree};
 use crate::policy::views::Holds;
 
@@ -214,13 +215,11 @@ impl Scheduler {
         if open.is_empty() {
             return None;
         }
-        let SchedulingSettings { aging_after, aging_percent, affinity, .. } =
-            self.settings.scheduling;
-        self.lanes.take_turn(&mut open, aging_percent);
-        let overdue = self.lanes.overdue(&open, aging_after, now).filter(|_| aging_percent > 0);
-        let key = overdue.or_else(|| self.tree.choose(&open, now))?;
+        self.keep_those_whose_turn_it_is(&mut open);
+        let key = self.overdue(&open, now).or_else(|| self.tree.choose(&open, now))?;
 
         let Queued { job, lane, .. } = self.queued.get(&key)?;
+        let affinity = self.settings.scheduling.affinity;
         let warm = self.warm.get(affinity, &job.ticket.facts);
         let poll = self.fleet.choose(&self.lanes[*lane].key.access, &job.avoid, warm)?;
 

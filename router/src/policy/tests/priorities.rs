@@ -73,6 +73,34 @@ fn a_share_that_is_over_its_due_on_other_runners_does_not_starve() {
 }
 
 #[test]
+fn no_wait_however_long_lifts_a_cap() {
+    let mut bench = Bench::new("[[scheduling.shares]]\npath = 'a'\nmax_running = 1");
+    bench.add_runners("pool", 2);
+    bench.submit("a/app", 1, 900);
+    bench.submit("a/app", 5, 90_000);
+    bench.submit("b/app", 2000, 10);
+    bench.run(7200);
+    assert_eq!(bench.running_in("a/"), 1);
+}
+
+#[test]
+fn a_turn_that_bots_have_earned_does_not_delay_a_hotfix() {
+    let bots = "[[scheduling.rules]]\nif = 'job.namespace == \"bot\"'\npriority = -1";
+    let mut bench = Bench::new(&format!("{HOTFIX}{bots}"));
+    bench.submit("a/app", 1000, 10);
+    bench.submit("bot/app", 1000, 10);
+    bench.add_runners("pool", 1);
+    bench.run(1005);
+    let from = bench.now;
+    for _ in 0..30 {
+        let key = bench.submit_job(hotfix("a/app"), 10);
+        bench.run(70);
+        assert_eq!(bench.wait_of(key), Some(5));
+    }
+    bench.assert_percents(from, &[("bot/", 10.0)], 1.5);
+}
+
+#[test]
 fn a_bumped_job_goes_before_every_priority() {
     let mut bench = Bench::new(HOTFIX);
     bench.submit_job(hotfix("ops/app"), 10);

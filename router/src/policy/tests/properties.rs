@@ -54,7 +54,7 @@ impl World {
             ]
             [scheduling]
             policy = '{}'
-            aging_after = '40s'
+            aging_after = '10s'
             rules = [{{ if = 'job.id == 1', priority = 1 }}, {{ if = 'job.id == 2', priority = 2 }}]\n",
             if self.fifo { "fifo" } else { "fair_share" }
         );
@@ -93,7 +93,7 @@ fn worlds() -> impl Strategy<Value = World> {
 }
 
 fn steps() -> impl Strategy<Value = Vec<Step>> {
-    let submit = (0..PROJECTS.len(), 0..TAGS.len(), 0..3i64, 1..8usize, 1..40u64).prop_map(
+    let submit = (0..PROJECTS.len(), 0..TAGS.len(), 0..3i64, 1..25usize, 1..40u64).prop_map(
         |(project, tags, priority, count, seconds)| Step::Submit {
             project,
             tags,
@@ -111,7 +111,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         1 => Just(Step::Reload),
         1 => option::of(0..SHARES.len()).prop_map(Step::Pause),
     ];
-    vec(step, 1..40)
+    vec(step, 1..25)
 }
 
 struct Checked<'a> {

@@ -51,6 +51,10 @@ impl Queue {
 }
 
 impl Share {
+    fn queue(&self, lane: LaneId) -> Option<&Queue> {
+        self.queues.iter().find(|queue| queue.lane == lane)
+    }
+
     fn queue_mut(&mut self, lane: LaneId) -> &mut Queue {
         let index =
             self.queues.binary_search_by_key(&lane, |queue| queue.lane).unwrap_or_else(|index| {
@@ -82,8 +86,18 @@ impl Tree {
 
     /// How many of a share's own jobs come before `place` in a lane.
     pub fn ahead_of(&self, id: ShareId, lane: LaneId, place: Place) -> usize {
-        let queue = self.share(id).queues.iter().find(|queue| queue.lane == lane);
-        queue.map_or(0, |queue| queue.jobs.range(..place).count())
+        self.share(id).queue(lane).map_or(0, |queue| queue.jobs.range(..place).count())
+    }
+
+    /// The first to arrive of a lane's jobs that the shares' limits would let start. It looks at every one of them.
+    pub fn oldest_startable(&self, lane: LaneId) -> Option<JobKey> {
+        let (mut oldest, mut shares) = (None, vec![ROOT]);
+        while let Some(id) = shares.pop() {
+            let queue = self.share(id).queue(lane)?;
+            oldest = queue.jobs.iter().map(|&(_, key)| key).chain(oldest).min();
+            shares.extend(queue.children.iter().map(|child| child.share));
+        }
+        oldest
     }
 
     /// Finds the job that goes next among `lanes`, which are sorted. The caller must start it: each share on the way
