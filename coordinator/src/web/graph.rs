@@ -62,8 +62,10 @@ impl Graph {
             });
         }
         let rows = columns.iter().map(|(_, column)| column.len()).max().unwrap_or(0);
-        let (width, height) =
-            (left(columns.len()).saturating_sub(COLUMN_GAP) + MARGIN, middle(rows));
+        let (width, height) = (
+            left(columns.len()).saturating_sub(COLUMN_GAP) + MARGIN,
+            middle(rows) - NODE_HEIGHT / 2,
+        );
         Self { edges: edges(&columns), columns, width, height }
     }
 

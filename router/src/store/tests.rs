@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use ci_proto::Token;
+use serde_json::Value;
 
 use super::*;
 
@@ -71,4 +72,28 @@ fn a_second_router_and_a_newer_format_are_refused() {
     database.pragma_update(None, "user_version", FORMAT + 1).unwrap();
     drop(journal);
     assert!(format!("{:#}", reopen(folder.path(), 'a').err().unwrap()).contains("newer release"));
+}
+
+/// Whether `newer` has everything that `older` has.
+fn keeps(newer: &Value, older: &Value) -> bool {
+    match (newer, older) {
+        (Value::Object(newer), Value::Object(older)) => {
+            older.iter().all(|(key, older)| newer.get(key).is_some_and(|newer| keeps(newer, older)))
+        }
+        (Value::Array(newer), Value::Array(older)) => {
+            newer.len() == older.len()
+                && newer.iter().zip(older).all(|(newer, older)| keeps(newer, older))
+        }
+        _ => newer == older,
+    }
+}
+
+#[test]
+fn the_records_of_format_1_load_whole() {
+    fn check<T: serde::Serialize + serde::de::DeserializeOwned>(text: &str) {
+        let loaded = serde_json::to_value(serde_json::from_str::<T>(text).unwrap()).unwrap();
+        assert!(keeps(&loaded, &serde_json::from_str(text).unwrap()), "{loaded}");
+    }
+    include_str!("format_1/jobs.jsonl").lines().for_each(check::<crate::dispatch::Job>);
+    check::<crate::dispatch::Notes>(include_str!("format_1/notes.json"));
 }
