@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::backup;
-use crate::checkout::lint;
+use crate::checkout::{lint, migrate};
 use crate::serve::serve;
 use crate::settings::{Settings, Storage};
 
@@ -39,6 +39,9 @@ enum Command {
     /// Check a pipeline configuration, with no server
     #[command(after_help = lint::EXAMPLES)]
     Lint(lint::Args),
+    /// Rewrite a pipeline configuration for the unified semantics
+    #[command(after_help = migrate::EXAMPLES)]
+    MigrateConfig(migrate::Args),
     /// Save the database, repositories, logs and artifacts in a new folder; the server may be running
     Backup(backup::Args),
     /// Fill an empty data folder and database from a backup
@@ -54,6 +57,7 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Serve(settings) => block_on(serve(*settings)),
         Command::Lint(args) => lint::run(args),
+        Command::MigrateConfig(args) => migrate::run(args),
         Command::Backup(args) => block_on(backup::backup(args)),
         Command::Restore(args) => block_on(backup::restore(args)),
         Command::MoveToPostgres(storage) => block_on(backup::move_to_postgres(storage)),

@@ -1,7 +1,9 @@
 //! The commands that work on a checkout, with no server: `lint` and `migrate-config`.
 
+mod differences;
 mod files;
 pub mod lint;
+pub mod migrate;
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -36,6 +38,12 @@ pub struct CheckoutArgs {
     includes: IncludeSettings,
 }
 
+impl CheckoutArgs {
+    fn is_stdin(&self) -> bool {
+        self.file == Path::new("-")
+    }
+}
+
 fn assignment(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) =
         text.split_once('=').filter(|(key, _)| !key.is_empty()).ok_or("it needs a name and `=`")?;
@@ -47,6 +55,8 @@ struct Checkout {
     /// The file's path from the root.
     name: String,
     content: Vec<u8>,
+    /// The root.
+    folder: PathBuf,
     context: Context,
     files: Folders,
 }
@@ -54,7 +64,7 @@ struct Checkout {
 impl Checkout {
     /// With the context of a push to a ref, or else to the default branch.
     fn open(args: CheckoutArgs, pushed: Option<(RefKind, String)>) -> Result<Self> {
-        let from_stdin = args.file == Path::new("-");
+        let from_stdin = args.is_stdin();
         let file = match args.file {
             _ if from_stdin => PathBuf::from(DEFAULT_FILE),
             folder if folder.is_dir() => folder.join(DEFAULT_FILE),
@@ -80,12 +90,18 @@ impl Checkout {
             (name, serde_json::from_str(&text).unwrap_or(text.into()))
         };
         context.inputs = args.inputs.into_iter().map(typed).collect();
-        let mut projects = vec![(context.tree.project.clone(), root)];
+        let mut projects = vec![(context.tree.project.clone(), root.clone())];
         for (project, folder) in args.projects {
             projects.push((project, canonical(Path::new(&folder))?));
         }
         let files = Folders { projects, external: ExternalIncludes::new(&args.includes).begin() };
-        Ok(Self { name: name.to_string_lossy().into_owned(), content, context, files })
+        Ok(Self {
+            name: name.to_string_lossy().into_owned(),
+            content,
+            folder: root,
+            context,
+            files,
+        })
     }
 
     fn root(&self) -> Root<'_> {

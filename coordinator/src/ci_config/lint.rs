@@ -59,7 +59,7 @@ pub fn lint(
     let jobs = super::load(&session, root).and_then(|loaded| {
         answer.merged_yaml = Some(format!("---\n{}", emit(&loaded.merged)));
         answer.includes = loaded.included;
-        let mode = if options.dry_run { Mode::Event } else { Mode::AllJobs };
+        let mode = if options.dry_run { Mode::Event } else { Mode::AllJobs { rule: None } };
         let plan = planner::plan(&session, &loaded.configuration, mode)?;
         Ok(plan.jobs.into_iter().map(|job| describe(job, &loaded.merged)).collect())
     });

@@ -17,6 +17,7 @@ mod include;
 mod limits;
 mod lint;
 mod matching;
+mod migration;
 mod pattern;
 mod plan;
 mod planner;
@@ -28,6 +29,8 @@ mod session;
 mod syntax;
 #[cfg(test)]
 pub mod testing;
+#[cfg(test)]
+mod tests;
 mod variables;
 mod yaml;
 
@@ -36,6 +39,7 @@ pub use duration::parse_duration;
 pub use error::{Diagnostic, Error};
 pub use limits::{MAX_FILE_BYTES, MAX_INCLUDE_SECONDS};
 pub use lint::{LintAnswer, LintJob, LintOptions, lint};
+pub use migration::{Migration, migrate};
 pub use plan::*;
 pub use runner_options::*;
 pub use variables::{Variable, expand, expand_all, slug};

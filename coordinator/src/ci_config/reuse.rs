@@ -164,7 +164,8 @@ impl References<'_> {
             if matches!(node.value(), Value::Reference(_)) {
                 node = self.resolved(&node, depth + 1)?;
             }
-            node = node.get(key).cloned().ok_or_else(|| {
+            let item = key.parse().ok().and_then(|index: usize| node.as_list()?.get(index));
+            node = node.get(key).or(item).cloned().ok_or_else(|| {
                 let known = node.as_map().into_iter().flat_map(|map| map.keys().map(|key| &**key));
                 Problem::new(at, format!("!reference {} could not be found", written(keys)))
                     .suggest_among(key, known)

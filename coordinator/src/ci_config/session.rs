@@ -22,6 +22,8 @@ pub struct Session<'a> {
     pub files: &'a dyn Files,
     pub patterns: Patterns,
     sources: RefCell<Vec<Source>>,
+    /// Read in place of the files of these names.
+    texts: HashMap<String, String>,
     errors: RefCell<Vec<Problem>>,
     warnings: RefCell<Vec<Problem>>,
     steps: Cell<usize>,
@@ -45,6 +47,7 @@ impl<'a> Session<'a> {
             files,
             patterns: Patterns::default(),
             sources: RefCell::default(),
+            texts: HashMap::new(),
             errors: RefCell::default(),
             warnings: RefCell::default(),
             steps: Cell::new(0),
@@ -56,10 +59,15 @@ impl<'a> Session<'a> {
         }
     }
 
+    pub fn with_texts(self, texts: HashMap<String, String>) -> Self {
+        Self { texts, ..self }
+    }
+
     /// Decodes and parses a file, and keeps its text for messages. The first file is number 0.
     ///
     /// Returns the position of its start, and its documents.
     pub fn load(&self, name: &str, bytes: &[u8]) -> Result<(Position, Vec<Node>)> {
+        let bytes = self.texts.get(name).map_or(bytes, String::as_bytes);
         let decoded = decode(bytes);
         let text: Rc<str> = match &decoded {
             Ok(text) => text.as_str().into(),
@@ -71,8 +79,10 @@ impl<'a> Session<'a> {
         Ok((Position { file, line: 1, column: 0 }, yaml::load(&text, file)?))
     }
 
-    pub fn source_text(&self, file: u32) -> Option<Rc<str>> {
-        self.sources.borrow().get(file as usize).map(|source| source.text.clone())
+    /// The name and text of each file that was loaded, in the order of their numbers.
+    pub fn sources(&self) -> Vec<(String, String)> {
+        let sources = self.sources.borrow();
+        sources.iter().map(|source| (source.name.clone(), source.text.to_string())).collect()
     }
 
     /// Notes an error, so that the caller can go on and find more.

@@ -13,7 +13,7 @@ use super::error::Error;
 use super::graph::{chain, find_cycle};
 use super::limits::{MAX_MERGED_BYTES, MAX_NAME_CHARS, MAX_NEEDS};
 use super::matching::Matcher;
-use super::plan::{Job, Need, Parallel, Plan, Semantics, Start};
+use super::plan::{Job, Need, Parallel, Plan};
 use super::problem::{Problem, Result};
 use super::scope::{Scope, Variables};
 use super::session::Session;
@@ -28,7 +28,8 @@ pub enum Mode {
     /// The jobs that the event creates.
     Event,
     /// Every job as written, with no rule evaluated and no variable expanded.
-    AllJobs,
+    /// With `rule`, each job takes its rule of that number, or its last, among those that admit it.
+    AllJobs { rule: Option<usize> },
 }
 
 pub fn plan<'a>(
@@ -106,7 +107,11 @@ impl Planner<'_> {
         for (id, candidate) in self.catalog.candidates.iter().enumerate() {
             let selected = match self.mode {
                 Mode::Event => environs.select(self.session, id, *candidate)?,
-                Mode::AllJobs => Some(Selected { id, candidate: *candidate, rule: None }),
+                Mode::AllJobs { rule } => {
+                    let rules = candidate.definition.admitting_rules();
+                    let rule = rule.and_then(|number| rules.take(number + 1).last());
+                    Some(Selected { id, candidate: *candidate, rule })
+                }
             };
             size += selected.as_ref().map_or(0, |selected| selected.size() + global_size);
             if size > MAX_MERGED_BYTES {
@@ -126,14 +131,14 @@ impl Planner<'_> {
         let (candidate, rule) = (selected.candidate, selected.rule);
         let definition = candidate.definition;
         let mut job = Job { name: candidate.instance.name.clone(), ..definition.job.clone() };
-        apply_timing(&mut job, selected.timing(), self.configuration.workflow.semantics);
+        apply_timing(&mut job, selected.timing().settled(self.configuration.workflow.semantics));
         job.interruptible = rule.and_then(|rule| rule.interruptible).or(job.interruptible);
         job.parallel = definition.is_parallel.then(|| Parallel {
             group: definition.job.name.clone(),
             index: candidate.number,
             total: definition.instances.len(),
         });
-        if self.mode == Mode::AllJobs {
+        if self.mode != Mode::Event {
             return Ok(job);
         }
         let variables = environs.yaml_variables(selected);
@@ -228,19 +233,14 @@ fn too_many_needs(job: &Job, needs: &Needs) -> Problem {
     )
 }
 
-fn apply_timing(job: &mut Job, timing: Timing, semantics: Semantics) {
+fn apply_timing(job: &mut Job, timing: Timing) {
     match timing.allow_failure {
         Some(AllowFailure::Always(allowed)) => job.allow_failure = allowed,
         Some(AllowFailure::ExitCodes(codes)) => job.allowed_exit_codes = codes,
         None => {}
     }
     job.when = timing.when.unwrap_or_default();
-    job.start = match (timing.start.unwrap_or_default(), semantics) {
-        (Start::Manual { .. }, Semantics::Classic) => {
-            Start::Manual { blocking: !job.allow_failure }
-        }
-        (start, _) => start,
-    };
+    job.start = timing.start.unwrap_or_default();
 }
 
 /// A variable may refer to itself, as in `PATH: $PATH:/opt`, but not by way of another.

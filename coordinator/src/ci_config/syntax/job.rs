@@ -152,6 +152,12 @@ fn not_a_job(name: &str, field: &Field<'_>) -> Problem {
 }
 
 impl Definition {
+    /// The rules that put the job into the pipeline when they match.
+    pub fn admitting_rules(&self) -> impl Iterator<Item = &Rule> {
+        let admits = |rule: &&Rule| rule.timing.included.or(self.timing.included) != Some(false);
+        self.rules.iter().flatten().filter(admits)
+    }
+
     fn read_stage(&mut self, job: &Section<'_>, stages: &IndexSet<String>) {
         let stage = job.get("stage");
         let at = stage.as_ref().map_or(self.at, |field| field.node.at);

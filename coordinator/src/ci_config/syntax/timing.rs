@@ -10,7 +10,7 @@ pub const NEEDS_UNIFIED: &str = "is a keyword of the unified semantics";
 pub const OPT_IN: &str = "add `semantics: unified` under `workflow`, or use `when`";
 
 /// What a job or a rule says. A rule's word overrides the job's, key by key.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Timing {
     pub included: Option<bool>,
     pub when: Option<When>,
@@ -48,6 +48,23 @@ const WORDS: [(&str, Word); 6] = [
 ];
 
 impl Timing {
+    /// With a value for every key, so that it means the same under both semantics.
+    pub fn settled(&self, semantics: Semantics) -> Self {
+        let allow_failure = self.allow_failure.clone().unwrap_or(AllowFailure::Always(false));
+        let start = match (self.start.unwrap_or_default(), semantics) {
+            (Start::Manual { .. }, Semantics::Classic) => {
+                Start::Manual { blocking: allow_failure != AllowFailure::Always(true) }
+            }
+            (start, _) => start,
+        };
+        Self {
+            included: Some(self.included != Some(false)),
+            when: Some(self.when.unwrap_or_default()),
+            start: Some(start),
+            allow_failure: Some(allow_failure),
+        }
+    }
+
     pub fn over(&self, base: &Self) -> Self {
         Self {
             included: self.included.or(base.included),
