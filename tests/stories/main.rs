@@ -5,6 +5,7 @@ mod admission;
 mod bad_requests;
 mod collabora;
 mod coordinator;
+mod configuration;
 mod faults;
 mod harness;
 mod main_path;

@@ -8,8 +8,6 @@ pub const MAX_FILE_BYTES: usize = 2 * MIB;
 pub const MAX_TOTAL_BYTES: usize = 10 * MIB;
 /// The configuration after `extends` and `!reference`, and all jobs after `parallel`.
 pub const MAX_MERGED_BYTES: usize = 50 * MIB;
-/// One `[…]` or `{…}`. The parser holds all its tokens at once, at 100 times the text's size.
-pub const MAX_FLOW_BYTES: usize = 256 * 1024;
 pub const MAX_DEPTH: usize = 100;
 pub const MAX_INCLUDES: usize = 150;
 pub const MAX_INCLUDE_SECONDS: u64 = 30;

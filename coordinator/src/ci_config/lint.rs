@@ -6,10 +6,11 @@ use serde_json::{Value as Json, json};
 use super::context::{Context, Files, Root};
 use super::error::{Diagnostic, Error};
 use super::include::Included;
-use super::plan::{Job, Start, When};
+use super::limits::MAX_TOTAL_BYTES;
+use super::plan::{Job, Need, Start, When};
 use super::planner::{self, Mode};
 use super::session::Session;
-use super::yaml::{Node, emit};
+use super::yaml::{Node, emit_within};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct LintOptions {
@@ -25,6 +26,7 @@ pub struct LintAnswer {
     pub errors: Vec<Diagnostic>,
     #[serde(serialize_with = "as_strings")]
     pub warnings: Vec<Diagnostic>,
+    /// `None` if the files could not be merged, or if the text would be very large.
     pub merged_yaml: Option<String>,
     pub includes: Vec<Included>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -57,11 +59,12 @@ pub fn lint(
     let session = Session::new(context, files);
     let mut answer = LintAnswer::default();
     let jobs = super::load(&session, root).and_then(|loaded| {
-        answer.merged_yaml = Some(format!("---\n{}", emit(&loaded.merged)));
+        answer.merged_yaml =
+            emit_within(&loaded.merged, MAX_TOTAL_BYTES).map(|text| format!("---\n{text}"));
         answer.includes = loaded.included;
         let mode = if options.dry_run { Mode::Event } else { Mode::AllJobs { rule: None } };
         let plan = planner::plan(&session, &loaded.configuration, mode)?;
-        Ok(plan.jobs.into_iter().map(|job| describe(job, &loaded.merged)).collect())
+        Ok(plan.jobs.into_iter().map(|job| describe(job, &loaded.merged, &session)).collect())
     });
     answer.warnings = session.warnings();
     answer.errors = match &jobs {
@@ -76,7 +79,7 @@ pub fn lint(
     answer
 }
 
-fn describe(job: Job, merged: &Node) -> LintJob {
+fn describe(job: Job, merged: &Node, session: &Session<'_>) -> LintJob {
     let written = merged.get(job.parallel.as_ref().map_or(&job.name, |parallel| &parallel.group));
     let keyword = |key| written?.get(key).filter(|node| !node.is_null());
     let policy = |key| {
@@ -88,7 +91,7 @@ fn describe(job: Job, merged: &Node) -> LintJob {
     let has_rules =
         keyword("rules").or(merged.get("workflow").and_then(|it| it.get("rules"))).is_some();
     let default_only = (!has_rules).then(|| json!({ "refs": ["branches", "tags"] }));
-    let need = |need: super::plan::Need| json!({ "name": need.job, "artifacts": need.artifacts });
+    let need = |need: Need| json!({ "name": need.job, "artifacts": need.artifacts });
     LintJob {
         only: policy("only").or(default_only).unwrap_or_default(),
         except: policy("except").unwrap_or_default(),
@@ -104,8 +107,8 @@ fn describe(job: Job, merged: &Node) -> LintJob {
         before_script: job.runner.before_script,
         script: job.runner.script,
         after_script: job.runner.after_script,
-        tag_list: job.tags,
-        environment: job.environment.map(|environment| environment.name),
+        tag_list: job.tags.iter().map(|tag| session.masked(tag)).collect(),
+        environment: job.environment.map(|environment| session.masked(&environment.name)),
         allow_failure: job.allow_failure,
         needs: job.needs.map(|needs| needs.into_iter().map(need).collect()),
     }

@@ -165,8 +165,9 @@ impl<'a> Site<'a> {
     }
 
     fn is_in_braces(&self) -> bool {
-        self.text.get(self.line_start..self.start).is_some_and(|before| before.contains(['{', ',']))
-            || self.rest_of_line(self.scalar_end()).trim_start().starts_with([',', '}'])
+        let before = self.text.get(self.line_start..self.start).unwrap_or_default();
+        let own = self.rest_of_line(self.start).split('#').next().unwrap_or_default();
+        before.contains(['{', ',']) || !own.contains(['[', '{']) && own.contains([',', '}'])
     }
 
     /// The lines below the key that belong to its value, each with where it ends and its indentation.

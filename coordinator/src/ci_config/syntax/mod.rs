@@ -49,21 +49,11 @@ pub fn read<'a>(session: &'a Session<'a>, merged: &'a Node) -> Result<Configurat
     let surroundings = Surroundings { stages: &stages, workflow: &workflow, defaults: &defaults };
     let defaults_size: usize = defaults.iter().map(|(_, field)| field.node.size()).sum();
 
-    let (mut jobs, mut count, mut size) = (Vec::new(), 0, 0);
-    let entries = Field::new(session, "jobs", merged).entries()?;
-    let mut visible = entries.iter().filter(|(name, _)| is_job_name(name)).peekable();
-    if visible.peek().is_none() {
-        return Err(Problem::new(
-            Position::START,
-            "jobs config should contain at least one visible job",
-        )
-        .suggest("add a job with a `script`; a name that starts with a dot is hidden"));
-    }
-    for (name, field) in visible.take_while(|_| !session.has_given_up()) {
-        size += field.node.size() + defaults_size;
-        if size > MAX_MERGED_BYTES {
-            return Err(too_large(field.key_at));
-        }
+    let mut visible = Field::new(session, "jobs", merged).entries()?;
+    visible.retain(|(name, _)| is_job_name(name));
+    check_size(&visible, defaults_size)?;
+    let (mut jobs, mut count) = (Vec::new(), 0);
+    for (name, field) in visible.iter().take_while(|_| !session.has_given_up()) {
         let Some(job) = session.check(job::read(name, field, &surroundings)).flatten() else {
             continue;
         };
@@ -78,6 +68,24 @@ pub fn read<'a>(session: &'a Session<'a>, merged: &'a Node) -> Result<Configurat
         jobs.push(job);
     }
     Ok(Configuration { variables, workflow, jobs })
+}
+
+fn check_size(jobs: &[(&str, Field<'_>)], defaults_size: usize) -> Result<()> {
+    if jobs.is_empty() {
+        return Err(Problem::new(
+            Position::START,
+            "jobs config should contain at least one visible job",
+        )
+        .suggest("add a job with a `script`; a name that starts with a dot is hidden"));
+    }
+    let mut size = 0;
+    for (_, job) in jobs {
+        size += job.node.size() + defaults_size;
+        if size > MAX_MERGED_BYTES {
+            return Err(too_large(job.key_at));
+        }
+    }
+    Ok(())
 }
 
 pub fn is_job_name(key: &str) -> bool {

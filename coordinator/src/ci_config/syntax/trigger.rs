@@ -4,9 +4,10 @@ use super::field::{Field, Section};
 use super::keywords::{FORWARD, TRIGGER};
 use crate::ci_config::context::Inputs;
 use crate::ci_config::include::Directive;
+use crate::ci_config::limits::MAX_FILE_BYTES;
 use crate::ci_config::plan::{Trigger, TriggerStrategy, TriggerTarget};
 use crate::ci_config::problem::Result;
-use crate::ci_config::yaml::{Entry, Map, Node, emit};
+use crate::ci_config::yaml::{Entry, Map, Node, emit_within};
 
 const MAX_CHILD_INCLUDES: usize = 3;
 
@@ -48,7 +49,11 @@ fn target(section: &Section<'_>) -> Result<TriggerTarget> {
         }
         let entry = Entry { key_at: include.key_at, node: include.node.clone() };
         let config = Node::map(Map::from([("include".into(), entry)]), include.key_at);
-        return Ok(TriggerTarget::Child { config: emit(&config) });
+        let config = emit_within(&config, MAX_FILE_BYTES).ok_or_else(|| {
+            include.key_problem("is too large for a file").suggest("pass smaller inputs")
+        })?;
+        include.session.spend(10 * config.len(), include.key_at)?;
+        return Ok(TriggerTarget::Child { config });
     }
     let project = section.get("project").ok_or_else(|| {
         let problem = section.field.key_problem("config must specify either project or include");

@@ -4,21 +4,28 @@ use super::{Node, Value, scalar};
 
 /// Beyond this a key must be written after `? `.
 const MAX_SIMPLE_KEY_BYTES: usize = 1000;
+/// Deeper text is quoted, so that its lines do not each pay for the indentation.
+const MAX_BLOCK_INDENT: usize = 16;
 
 pub fn emit(node: &Node) -> String {
+    emit_within(node, usize::MAX).unwrap_or_default()
+}
+
+/// `None` if the text is longer than `limit`. Indentation can make it far larger than the node.
+pub fn emit_within(node: &Node, limit: usize) -> Option<String> {
     let mut output = String::new();
-    write(&mut output, node, 0);
-    output
+    write(&mut output, node, 0, limit)?;
+    Some(output)
 }
 
 /// Writes from the current column, which is `indent` for a collection, to the end of a line.
-fn write(output: &mut String, node: &Node, indent: usize) {
+fn write(output: &mut String, node: &Node, indent: usize, limit: usize) -> Option<()> {
     let margin = " ".repeat(indent);
     match node.value() {
         Value::List(items) if !items.is_empty() => {
             for (index, item) in items.iter().enumerate() {
                 output.extend([if index == 0 { "" } else { &margin }, "- "]);
-                write(output, item, indent + 2);
+                write(output, item, indent + 2, limit)?;
             }
         }
         Value::Map(map) if !map.is_empty() => {
@@ -33,10 +40,10 @@ fn write(output: &mut String, node: &Node, indent: usize) {
                 } else {
                     output.push(' ');
                 }
-                write(output, &entry.node, indent + 2);
+                write(output, &entry.node, indent + 2, limit)?;
             }
         }
-        Value::Text(text) if indent > 0 && fits_block(text) => {
+        Value::Text(text) if (1..MAX_BLOCK_INDENT).contains(&indent) && fits_block(text) => {
             output.push_str(if text.ends_with('\n') { "|\n" } else { "|-\n" });
             for line in text.lines() {
                 output.extend([if line.is_empty() { "" } else { &margin }, line, "\n"]);
@@ -44,6 +51,7 @@ fn write(output: &mut String, node: &Node, indent: usize) {
         }
         _ => output.extend([&inline(node), "\n"]),
     }
+    (output.len() <= limit).then_some(())
 }
 
 fn inline(node: &Node) -> String {

@@ -4,7 +4,12 @@
 //! after a colon. YAML 1.2, which our parser follows, does not. White space in those places means
 //! nothing, so such a file can be put right and parsed again.
 
-use crate::ci_config::limits::{MAX_FILE_BYTES, MAX_FLOW_BYTES};
+use super::VALUE_OVERHEAD;
+use crate::ci_config::limits::MAX_FILE_BYTES;
+
+/// The parser holds all tokens of a `[…]` or `{…}` before it gives out the first. A value has about
+/// three, so a collection with more than this is over the size limit, and need not be parsed.
+const MAX_FLOW_TOKENS: usize = 3 * MAX_FILE_BYTES / VALUE_OVERHEAD;
 
 #[derive(Default)]
 pub struct Layout {
@@ -33,7 +38,7 @@ pub fn survey(text: &str) -> Layout {
         let mut bytes = line.as_bytes().to_vec();
         scanner.line(&mut bytes, indent);
         layout.strict.push_str(&String::from_utf8_lossy(&bytes));
-        if scanner.flow_bytes > MAX_FLOW_BYTES {
+        if scanner.flow_tokens > MAX_FLOW_TOKENS {
             layout.oversized_at = Some(index + 1);
             break;
         }
@@ -51,7 +56,7 @@ struct Scanner {
     flow_depth: usize,
     /// Within a flow collection: inside a plain scalar, where a quote is just a character.
     in_word: bool,
-    flow_bytes: usize,
+    flow_tokens: usize,
 }
 
 impl Scanner {
@@ -82,10 +87,10 @@ impl Scanner {
                 }
                 b'"' | b'\'' | b'[' | b'{' => {
                     node_start.get_or_insert(at);
-                    (self.flow_bytes, self.in_word) = (0, false);
+                    (self.flow_tokens, self.in_word) = (0, false);
                     self.open(byte);
                     at = self.delimited(line, at + 1);
-                    if self.flow_bytes > MAX_FLOW_BYTES {
+                    if self.flow_tokens > MAX_FLOW_TOKENS {
                         return;
                     }
                 }
@@ -113,22 +118,32 @@ impl Scanner {
         {
             at += 1;
             match (self.quote, byte) {
-                (Some(b'"'), b'\\') => at += 1,
-                (Some(b'\''), b'\'') if line.get(at) == Some(&b'\'') => at += 1,
+                (Some(quote), _) if is_escape(quote, byte, line.get(at)) => {
+                    at += 1;
+                    continue;
+                }
                 (Some(quote), _) if byte == quote => self.quote = None,
                 (Some(_), _) | (None, b' ' | b'\t') => continue,
                 (None, b'#') if at == 1 || is_blank(line.get(at - 2)) => return line.len(),
                 (None, b'[' | b'{') => self.open(byte),
-                (None, b'"' | b'\'') if !self.in_word => self.open(byte),
+                (None, b'"' | b'\'') if !self.in_word => {
+                    self.open(byte);
+                    continue;
+                }
                 (None, b']' | b'}') => self.flow_depth -= 1,
                 (None, b',') => self.in_word = false,
                 (None, b':') => self.in_word &= !is_blank(line.get(at)),
+                (None, _) if self.in_word && at > 1 && !is_blank(line.get(at - 2)) => continue,
                 (None, _) => self.in_word = true,
             }
-            self.flow_bytes += usize::from(self.flow_depth > 0);
+            self.flow_tokens += usize::from(self.flow_depth > 0);
         }
         at
     }
+}
+
+fn is_escape(quote: u8, byte: u8, next: Option<&u8>) -> bool {
+    matches!((quote, byte, next), (b'"', b'\\', _) | (b'\'', b'\'', Some(b'\'')))
 }
 
 fn is_blank(byte: Option<&u8>) -> bool {

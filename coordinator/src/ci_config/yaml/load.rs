@@ -7,17 +7,14 @@ use base64::Engine;
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, StrInput, Tag};
 
 use super::{Entry, Map, Node, Position, VALUE_OVERHEAD, Value, layout, scalar};
-use crate::ci_config::limits::{MAX_DEPTH, MAX_FILE_BYTES, MAX_FLOW_BYTES};
+use crate::ci_config::limits::{MAX_DEPTH, MAX_FILE_BYTES};
 use crate::ci_config::problem::{Problem, Result, did_you_mean, quoted};
 
 /// Reads the documents of a file whose lines end in `\n`.
 pub fn load(text: &str, file: u32) -> Result<Vec<Node>> {
     let layout = layout::survey(text);
     if let Some(line) = layout.oversized_at {
-        let at = Position::new(file, line, 0);
-        let limit = MAX_FLOW_BYTES / 1024;
-        let message = format!("a collection in brackets is too large: the limit is {limit} KiB");
-        return Err(Problem::new(at, message).suggest("close it, or write it as an indented block"));
+        return Err(too_large(Position::new(file, line, 0)));
     }
     match Loader::new(text, file, &[]).documents() {
         Err(_) if layout.strict != text => {
@@ -107,13 +104,7 @@ impl<'a> Loader<'a> {
 
     fn grow(&mut self, bytes: usize, at: Position) -> Result<()> {
         self.size += bytes;
-        if self.size <= MAX_FILE_BYTES {
-            return Ok(());
-        }
-        let limit = MAX_FILE_BYTES >> 20;
-        let message =
-            format!("the file is too large with its aliases expanded: the limit is {limit} MB");
-        Err(Problem::new(at, message).suggest("use `extends` for large aliases, or split the file"))
+        if self.size <= MAX_FILE_BYTES { Ok(()) } else { Err(too_large(at)) }
     }
 
     fn list(&mut self, tag: Option<&Tag>, at: Position, depth: usize) -> Result<Value> {
@@ -240,6 +231,13 @@ fn refuse_local_tag(tag: Option<&Tag>, at: Position) -> Result<()> {
 fn bad_reference(at: Position) -> Problem {
     Problem::new(at, "`!reference` takes an array of keys")
         .suggest("write it as in `!reference [.setup, script]`")
+}
+
+fn too_large(at: Position) -> Problem {
+    let limit = MAX_FILE_BYTES >> 20;
+    let message =
+        format!("the file is too large with its aliases expanded: the limit is {limit} MB");
+    Problem::new(at, message).suggest("use `extends` for large aliases, or split the file")
 }
 
 fn too_deep(at: Position) -> Problem {

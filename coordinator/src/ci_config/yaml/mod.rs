@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use indexmap::IndexMap;
 
-pub use emit::emit;
+pub use emit::{emit, emit_within};
 pub use load::load;
 
 /// What a value costs beyond its text, so that millions of empty values count as large.
