@@ -4,8 +4,8 @@
 mod admission;
 mod bad_requests;
 mod collabora;
-mod coordinator;
 mod configuration;
+mod coordinator;
 mod faults;
 mod harness;
 mod main_path;

@@ -23,7 +23,7 @@ pub const MAX_TAGS: usize = 50;
 pub const MAX_NAME_CHARS: usize = 255;
 pub const MAX_EXPRESSION_TOKENS: usize = 200;
 /// Distinct regular expressions.
-pub const MAX_PATTERNS: usize = 2_000;
+pub const MAX_PATTERNS: usize = 1_000;
 /// Work in rules, globs and expansion. A step is about one byte looked at.
 pub const MAX_STEPS: usize = 200_000_000;
 /// Errors, and warnings, that are reported.

@@ -175,9 +175,24 @@ impl<'a> Session<'a> {
         let diagnostic = |problem: &Problem| Diagnostic {
             message: printable(&self.masked(&problem.message)),
             location: self.locate(problem.at),
-            suggestion: problem.suggestion.as_ref().map(|text| printable(&self.masked(text))),
+            suggestion: self.advice(problem).map(|text| printable(&self.masked(text))),
         };
         problems.into_iter().map(diagnostic).collect()
+    }
+
+    /// Text pasted from a web page may look right and still be wrong, which explains most errors near it.
+    fn advice<'p>(&self, problem: &'p Problem) -> Option<&'p str> {
+        let text =
+            self.sources.borrow().get(problem.at.file as usize).map(|source| source.text.clone());
+        let text = text.filter(|text| text.contains('\u{a0}')).unwrap_or_default();
+        let mut nearby = text.lines().skip((problem.at.line as usize).saturating_sub(2)).take(3);
+        let misleads = |line: &str| {
+            line.trim_start_matches([' ', '-']).starts_with('\u{a0}') || line.contains(":\u{a0}")
+        };
+        if nearby.any(misleads) {
+            return Some("replace the no-break space on or next to this line with an ordinary one");
+        }
+        problem.suggestion.as_deref()
     }
 
     fn locate(&self, at: Position) -> Option<Location> {

@@ -137,9 +137,6 @@ fn job_section<'a>(name: &str, field: &Field<'a>) -> Result<Section<'a>> {
 fn not_a_job(name: &str, field: &Field<'_>) -> Problem {
     let advice = if let Some(keyword) = did_you_mean(name, ROOT.names()) {
         keyword
-    } else if name.starts_with(char::is_whitespace) {
-        "indent with ordinary spaces: this line starts with a no-break or other special space"
-            .to_owned()
     } else if name == "spec" {
         "end the `spec` header with a line of `---`".to_owned()
     } else if DEFAULT.names().any(|keyword| keyword == name) {

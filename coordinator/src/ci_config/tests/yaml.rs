@@ -188,5 +188,11 @@ fn tabs_and_code_pages_are_named_as_the_cause() {
     let latin1 = Push::new(b"job:\n  script: gr\xF6\xDFe\n");
     assert_refused(&latin1, ":2:13: wrong encoding: line 2 is not UTF-8");
     assert_refused(&latin1, "code page");
-    refused("job:\n\u{a0}\u{a0}script: x", "no-break");
+    for yaml in [
+        "job:\n\u{a0}\u{a0}script: x",
+        "job:\n  script:\u{a0}x",
+        "job:\n  stage:\u{a0}a\n  script: x",
+    ] {
+        refused(yaml, "no-break");
+    }
 }

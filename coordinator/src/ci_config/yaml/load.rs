@@ -246,9 +246,7 @@ fn too_deep(at: Position) -> Problem {
 }
 
 fn syntax_advice(info: &str, line: &str) -> &'static str {
-    if !indentation(line).is_ascii() {
-        "indent with ordinary spaces: this line has a no-break or other special space"
-    } else if ["<<<<<<<", "=======", ">>>>>>>"].iter().any(|mark| line.starts_with(mark)) {
+    if ["<<<<<<<", "=======", ">>>>>>>"].iter().any(|mark| line.starts_with(mark)) {
         "this is a mark left by a merge conflict; resolve the conflict"
     } else if info.contains("escape") {
         "use single quotes, in which a backslash is an ordinary character"

@@ -12,7 +12,7 @@ use indexmap::IndexMap;
 pub use emit::{emit, emit_within};
 pub use load::load;
 
-/// What a value costs beyond its text, so that millions of empty values count as large.
+/// What a key or value costs beyond its text, so that millions of empty values count as large.
 pub const VALUE_OVERHEAD: usize = 16;
 
 /// A place in a source file. Lines count from 1, so the default is nowhere.
@@ -73,9 +73,9 @@ impl Node {
         match &value {
             Value::Text(text) => node.size += text.len(),
             Value::List(items) => items.iter().for_each(|item| node.count(0, item)),
-            Value::Map(map) => {
-                map.iter().for_each(|(key, entry)| node.count(key.len(), &entry.node))
-            }
+            Value::Map(map) => map
+                .iter()
+                .for_each(|(key, entry)| node.count(key.len() + VALUE_OVERHEAD, &entry.node)),
             Value::Reference(path) => {
                 node.size += path.iter().map(|key| key.len() + VALUE_OVERHEAD).sum::<usize>();
                 node.has_reference = true;
