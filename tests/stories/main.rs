@@ -11,6 +11,7 @@ mod harness;
 mod main_path;
 mod pages;
 mod pipelines;
+mod projects;
 mod router;
 mod router_replicas;
 mod scheduling;
