@@ -6,7 +6,9 @@ mod merge_requests;
 mod merge_trains;
 mod random_train;
 mod repository_api;
+mod route_walk;
 mod stalling_git;
+mod victim;
 
 use ci_tests::{Api, Coordinator, Project, Repo, wait_for};
 use serde_json::{Value, json};
