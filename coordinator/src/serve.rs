@@ -37,7 +37,9 @@ pub async fn serve(settings: Settings) -> Result<()> {
     tokio::spawn(obey(signals, tls, app.clone()));
 
     tracing::info!(%address, url = app.external_url, "listening");
-    server.serve_routes(api::routes(app.clone()), app.shutdown.clone()).await;
+    let routes = api::routes(app.clone());
+    tracing::debug!(?routes, "serving the routes");
+    server.serve_routes(routes, app.shutdown.clone()).await;
     tracing::info!("stopped");
     Ok(())
 }

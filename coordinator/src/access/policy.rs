@@ -30,7 +30,7 @@ pub enum Action {
 }
 
 impl Action {
-    fn least_role(self) -> Role {
+    pub fn least_role(self) -> Role {
         use Action::*;
         match self {
             ReadProject | ReadSettings => Role::Guest,

@@ -25,6 +25,8 @@ const SETTINGS: &[&str] = &[
     "core.filesRefLockTimeout=5000",
     "core.packedRefsTimeout=5000",
     "gc.autoDetach=false",
+    // Every push is a pack, and gathering them up should not rewrite a large history each time.
+    "gc.bigPackThreshold=256m",
 ];
 
 /// One run of git, cut off from the configuration and environment of whoever started the server.

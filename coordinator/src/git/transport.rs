@@ -99,8 +99,17 @@ impl Repository {
         const COMMAND: &str = "index-pack";
         let _slot = self.transfer_slot().await?;
         let limit = format!("--max-input-size={MAX_PACK_BYTES}");
-        let mut child =
-            self.git(COMMAND).args(&["--stdin", "--fix-thin", CHECK_OBJECTS, &limit]).spawn()?;
+        // A pack that is refused or cut short goes with this folder. After a crash, `git gc` knows
+        // by the prefix that it may remove it.
+        let incoming = tempfile::Builder::new()
+            .prefix("tmp_incoming-")
+            .tempdir_in(self.path.join("objects"))?;
+        let received = incoming.path().join("received.pack");
+        let mut child = self
+            .git(COMMAND)
+            .args(&["--stdin", "--fix-thin", CHECK_OBJECTS, &limit])
+            .arg(&received)
+            .spawn()?;
         let (stdin, stderr) = (child.stdin.take(), child.stderr.take());
         let feed = async {
             let Some(mut stdin) = stdin else { return Ok(()) };
@@ -115,11 +124,18 @@ impl Repository {
             }
         };
         let ((), stderr) = tokio::try_join!(feed, read_stderr(stderr))?;
-        if child.wait().await?.success() {
-            Ok(())
-        } else {
-            Err(GitError::Failed { command: COMMAND, stderr })
+        let output = child.wait_with_output().await?;
+        if !output.status.success() {
+            return Err(GitError::Failed { command: COMMAND, stderr });
         }
+        let id = String::from_utf8_lossy(&output.stdout).split_whitespace().find_map(Sha::parse);
+        let id = id.ok_or(GitError::Unreadable { command: COMMAND })?;
+        // Git finds a pack by its index, so that comes last.
+        for extension in ["pack", "idx"] {
+            let stored = self.path.join(format!("objects/pack/pack-{id}.{extension}"));
+            tokio::fs::rename(received.with_extension(extension), stored).await?;
+        }
+        Ok(())
     }
 
     /// Whether everything that `tips` refer to is present.

@@ -106,7 +106,10 @@ impl Edit {
         }
         self.request.updated_at = time::now();
         store::merge_requests::update(&self.tx, &self.request).await?;
-        self.tx.notify(Event::Wake(super::WORKER));
+        // Whoever locks it goes on to merge it, and needs no help unless they crash.
+        if self.request.state != State::Locked {
+            self.tx.notify(Event::Wake(super::WORKER));
+        }
         self.tx.commit().await?;
         Ok(self.request)
     }

@@ -39,7 +39,10 @@ pub(super) async fn start_due(
     request: &MergeRequest,
 ) -> ApiResult<Started> {
     let Some(user_id) = request.pipeline_due_for else {
-        return Ok(Err("no pipeline is due".to_owned()));
+        let Some(id) = request.pipeline_id else { return Ok(Err("it has no pipeline".to_owned())) };
+        return Ok(store::pipelines::find(&app.db, id)
+            .await?
+            .ok_or_else(|| "its pipeline was deleted".to_owned()));
     };
     app.repositories
         .open(project.id)

@@ -63,6 +63,7 @@ pub(super) async fn catch_up(
         if tip.as_ref() == Some(&request.source_sha) {
             return Ok(pipelines::start_due(app, project, &request).await?.ok());
         }
+        pipelines::drop_merge_ref(app, &request).await?;
         let mut edit = Edit::begin(app, id).await?;
         if edit.request.state != State::Opened || edit.request.source_sha != request.source_sha {
             continue;
@@ -75,7 +76,7 @@ pub(super) async fn catch_up(
             }
             None => edit.request.finish(State::Closed, user_id, time::now()),
         }
-        pipelines::drop_merge_ref(app, &edit.commit().await?).await?;
+        edit.commit().await?;
     }
 }
 

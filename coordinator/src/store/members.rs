@@ -27,36 +27,36 @@ pub struct Viewer {
 }
 
 impl Viewer {
-    /// The SQL form of [`crate::access::Visibility::admits`] and of membership.
+    /// Keeps the groups or projects that the viewer may see.
     pub(super) fn restrict(&self, filter: &mut Filter, namespace: &str, project: &str) {
-        match (&self.user, self.least_role) {
-            (None, None) => filter.and("visibility = 'public'"),
-            (None, Some(_)) => filter.and("FALSE"),
-            (Some(user), None) if user.is_admin => {}
-            (Some(_), None) => {
-                let member = self.has_role(filter, Role::Guest, namespace, project);
-                filter.and(format!("visibility IN ('public', 'internal') OR {member}"));
-            }
-            (Some(_), Some(least)) => {
-                let member = self.has_role(filter, least, namespace, project);
-                filter.and(member);
-            }
-        }
+        let visible = self.condition(filter, Role::Guest, namespace, project);
+        filter.and(visible);
     }
 
-    pub(super) fn has_role(
+    /// The policy in SQL, for what visitors may read and members may from the role `needed` on.
+    pub(super) fn condition(
         &self,
         filter: &mut Filter,
-        least: Role,
+        needed: Role,
         namespace: &str,
         project: &str,
     ) -> String {
-        let user = filter.bind(self.user.as_ref().map(|user| user.id));
+        let user = match (&self.user, self.least_role) {
+            (None, None) => return "visibility = 'public'".to_owned(),
+            (None, Some(_)) => return "FALSE".to_owned(),
+            (Some(user), None) if user.is_admin => return "TRUE".to_owned(),
+            (Some(user), _) => filter.bind(user.id),
+        };
         let applying = applying(namespace, project, &filter.bind(self.now));
-        let level = least.level();
-        format!(
-            "EXISTS (SELECT 1 FROM members m WHERE m.user_id = {user} AND m.access_level >= {level} AND {applying})"
-        )
+        let level = self.least_role.map_or(needed, |least| least.max(needed)).level();
+        let is_member = format!(
+            "EXISTS (SELECT 1 FROM members m
+                     WHERE m.user_id = {user} AND m.access_level >= {level} AND {applying})"
+        );
+        match self.least_role {
+            Some(_) => is_member,
+            None => format!("visibility IN ('public', 'internal') OR {is_member}"),
+        }
     }
 }
 

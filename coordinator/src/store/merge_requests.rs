@@ -1,14 +1,21 @@
 use anyhow::{Context, Result};
 
 use super::filter::{Filter, Order};
+use super::members::Viewer;
+use super::projects::BELOW_NAMESPACE;
 use super::{Row, Sql, Tx, Value, args, json, pipelines};
+use crate::access::Action;
 use crate::git::Sha;
 use crate::merge::{Comparison, MergeRequest, State};
 use crate::pipelines::Pipeline;
 
 #[derive(Default)]
 pub struct Query {
-    pub project_id: i64,
+    pub project_id: Option<i64>,
+    /// Only in the projects whose merge requests this viewer may read.
+    pub viewer: Option<Viewer>,
+    /// Only in the projects below this group.
+    pub ancestor_id: Option<i64>,
     pub state: Option<State>,
     pub iids: Option<Vec<i64>>,
     pub author_id: Option<i64>,
@@ -114,7 +121,20 @@ pub async fn list(
     offset: i64,
 ) -> Result<(Vec<MergeRequest>, i64)> {
     let mut filter = Filter::from("merge_requests");
-    filter.when("project_id = ?", Some(query.project_id));
+    filter.when("project_id = ?", query.project_id);
+    filter.when(
+        &format!("project_id IN (SELECT id FROM projects WHERE {BELOW_NAMESPACE})"),
+        query.ancestor_id,
+    );
+    if let Some(viewer) = &query.viewer {
+        let readable = viewer.condition(
+            &mut filter,
+            Action::ReadMergeRequest.least_role(),
+            "projects.namespace_id",
+            "projects.id",
+        );
+        filter.and(format!("project_id IN (SELECT id FROM projects WHERE {readable})"));
+    }
     filter.when("state = ?", query.state.map(State::as_str));
     filter.when("author_id = ?", query.author_id);
     filter.when("source_branch = ?", query.source_branch.as_ref());

@@ -7,7 +7,7 @@ use super::{Row, Sql, Tx, args, json};
 use crate::access::Visibility;
 use crate::projects::Project;
 
-const BELOW_NAMESPACE: &str =
+pub(super) const BELOW_NAMESPACE: &str =
     "namespace_id IN (SELECT namespace_id FROM namespace_ancestors WHERE ancestor_id = ?)";
 
 #[derive(Default)]

@@ -213,6 +213,12 @@ async fn what_is_not_gits_protocol_is_refused_and_changes_nothing() {
     assert_has(&push(PUSH, with_bad_pack).await.text(), "ng refs/heads/new");
     assert_eq!(status(&root, "GET", "/info/refs", Value::Null).await, 403);
     assert_eq!(status(&root, "GET", "/config", Value::Null).await, 404);
+    let objects = server.data_dir().join(format!("repositories/{}.git/objects", project.id));
+    let kept = [objects.join("pack"), objects]
+        .map(|folder| folder.read_dir().unwrap())
+        .into_iter()
+        .flatten();
+    assert!(!kept.flatten().any(|entry| entry.file_name().to_string_lossy().starts_with("tmp_")));
 
     let branches = project.api.list("/repository/branches").await;
     assert_eq!(

@@ -41,6 +41,7 @@ fn is_theirs(who: Who, method: &str, route: &str) -> bool {
         "GET /users/{id}",
         "GET /users/{id}/projects",
         "GET /namespaces",
+        "GET /merge_requests",
         "GET /runners",
         "GET /personal_access_tokens",
         "GET /personal_access_tokens/self",
@@ -87,15 +88,28 @@ fn is_theirs(who: Who, method: &str, route: &str) -> bool {
 /// Each method of each pattern in the server's router, and git's routes, which have no pattern.
 async fn routes(server: &Coordinator, victim: &Victim) -> Vec<Route> {
     let log = server.log();
-    let table = log.lines().find(|line| line.contains("the routes")).expect("the routes in the log");
+    let table =
+        log.lines().find(|line| line.contains("the routes")).expect("the routes in the log");
     let mut routes = Vec::new();
-    for pattern in table.split('"').filter(|part| part.starts_with('/') && !part.contains("__private__axum")).collect::<BTreeSet<_>>() {
+    for pattern in table
+        .split('"')
+        .filter(|part| part.starts_with('/') && !part.contains("__private__axum"))
+        .collect::<BTreeSet<_>>()
+    {
         if pattern == "/" {
             continue;
         }
-        let reply = Api::new(&server.url()).call("OPTIONS", &victim.address("GET", pattern), Value::Null).await;
-        let methods = reply.header("allow").unwrap_or_else(|| panic!("no methods for {pattern}: {reply:?}"));
-        routes.extend(methods.split(',').filter(|method| *method != "HEAD").map(|method| (method.to_owned(), pattern.to_owned())));
+        let reply = Api::new(&server.url())
+            .call("OPTIONS", &victim.address("GET", pattern), Value::Null)
+            .await;
+        let methods =
+            reply.header("allow").unwrap_or_else(|| panic!("no methods for {pattern}: {reply:?}"));
+        routes.extend(
+            methods
+                .split(',')
+                .filter(|method| *method != "HEAD")
+                .map(|method| (method.to_owned(), pattern.to_owned())),
+        );
     }
     for service in ["git-upload-pack", "git-receive-pack"] {
         routes.push(("GET".into(), format!("/{{project}}.git/info/refs?service={service}")));
@@ -105,29 +119,53 @@ async fn routes(server: &Coordinator, victim: &Victim) -> Vec<Route> {
 }
 
 /// Presents the token in every way that its kind is ever presented.
-async fn call(server: &Coordinator, victim: &Victim, caller: &Outsider, method: &str, address: &str) -> Reply {
+async fn call(
+    server: &Coordinator,
+    victim: &Victim,
+    caller: &Outsider,
+    method: &str,
+    address: &str,
+) -> Reply {
     let mut request = Api::new(&server.url()).request(method.parse().unwrap(), address);
     if let Some((_, service)) = address.split_once(".git/") {
         if caller.who != Who::Anonymous {
             request = request.basic_auth("gitlab-ci-token", Some(&caller.token));
         }
-        return Reply::of(request.header("content-type", format!("application/x-{service}-request")).body("0000")).await;
+        return Reply::of(
+            request.header("content-type", format!("application/x-{service}-request")).body("0000"),
+        )
+        .await;
     }
     let mut parameters = victim.parameters();
     if caller.who != Who::Anonymous {
-        request = request.header(if caller.user_id.is_some() { "private-token" } else { "job-token" }, &caller.token);
+        request = request.header(
+            if caller.user_id.is_some() { "private-token" } else { "job-token" },
+            &caller.token,
+        );
     }
     parameters["token"] = caller.token.as_str().into();
     // On a read, most of them would be filters that hide what must not leak.
-    Reply::of(if method == "GET" { request } else { request.header("content-range", "0-1").json(&parameters) }).await
+    Reply::of(if method == "GET" {
+        request
+    } else {
+        request.header("content-range", "0-1").json(&parameters)
+    })
+    .await
 }
 
 /// All that the administrator can read of the victim, without what changes by itself.
-async fn snapshot(server: &Coordinator, victim: &Victim, routes: &[Route]) -> Vec<(String, String)> {
+async fn snapshot(
+    server: &Coordinator,
+    victim: &Victim,
+    routes: &[Route],
+) -> Vec<(String, String)> {
     fn settled(value: &mut Value) {
         match value {
             Value::Object(fields) => {
-                fields.retain(|key, _| !key.contains("duration") && !["contacted_at", "last_used_at"].contains(&key.as_str()));
+                fields.retain(|key, _| {
+                    !key.contains("duration")
+                        && !["contacted_at", "last_used_at"].contains(&key.as_str())
+                });
                 fields.values_mut().for_each(settled);
             }
             Value::Array(items) => items.iter_mut().for_each(settled),
@@ -135,10 +173,20 @@ async fn snapshot(server: &Coordinator, victim: &Victim, routes: &[Route]) -> Ve
         }
     }
     let mut answers = Vec::new();
-    for (method, route) in routes.iter().filter(|(method, route)| method == "GET" && is_about_victim(route)) {
-        let reply = Api::new(&server.url()).with_token(Coordinator::ROOT_TOKEN).call(method, &victim.address(method, route), Value::Null).await;
-        assert!(reply.status.is_success(), "the walk does not know how to call {route}: {}", reply.text());
-        let mut body = serde_json::from_slice(&reply.body).unwrap_or_else(|_| Value::from(reply.text()));
+    for (method, route) in
+        routes.iter().filter(|(method, route)| method == "GET" && is_about_victim(route))
+    {
+        let reply = Api::new(&server.url())
+            .with_token(Coordinator::ROOT_TOKEN)
+            .call(method, &victim.address(method, route), Value::Null)
+            .await;
+        assert!(
+            reply.status.is_success(),
+            "the walk does not know how to call {route}: {}",
+            reply.text()
+        );
+        let mut body =
+            serde_json::from_slice(&reply.body).unwrap_or_else(|_| Value::from(reply.text()));
         settled(&mut body);
         answers.push((route.clone(), body.to_string()));
     }
@@ -152,14 +200,26 @@ fn is_about_victim(route: &str) -> bool {
 #[tokio::test]
 async fn nobody_gets_what_is_not_theirs_on_any_route() {
     let server = Coordinator::config().args(&["--log-level", "debug"]).start().await;
-    let (stranger, neighbour) = (Person::new(&server, "stranger").await, Person::new(&server, "neighbour").await);
+    let (stranger, neighbour) =
+        (Person::new(&server, "stranger").await, Person::new(&server, "neighbour").await);
     let next_door = server.project("next-door/app").await;
-    server.api().post("/groups/next-door/members", json!({ "user_id": neighbour.id, "access_level": 50 })).await;
+    server
+        .api()
+        .post("/groups/next-door/members", json!({ "user_id": neighbour.id, "access_level": 50 }))
+        .await;
     neighbour.view(&next_door).run(BRANCH_CI).await;
     let neighbours_job = server.runner(Kind::Modern).await.start().await;
     let victim = Victim::new(&server).await;
-    let user = |who, person: &Person| Outsider { who, user_id: Some(person.id), token: person.token.clone() };
-    let job = |who, token: &ci_proto::Token| Outsider { who, user_id: None, token: token.expose().to_owned() };
+    let user = |who, person: &Person| Outsider {
+        who,
+        user_id: Some(person.id),
+        token: person.token.clone(),
+    };
+    let job = |who, token: &ci_proto::Token| Outsider {
+        who,
+        user_id: None,
+        token: token.expose().to_owned(),
+    };
     let mut outsiders = [
         Outsider { who: Who::Anonymous, user_id: None, token: "none".into() },
         user(Who::Stranger, &stranger),
@@ -169,8 +229,15 @@ async fn nobody_gets_what_is_not_theirs_on_any_route() {
         job(Who::OwnJob, victim.own_job.token()),
     ];
     let routes = routes(&server, &victim).await;
-    for known in ["PUT /api/v4/jobs/{job_id}", "DELETE /api/v4/groups/{id}/variables/{key}", "POST /api/v4/projects/{id}/merge_trains/merge_requests/{iid}"] {
-        assert!(routes.iter().any(|(method, route)| format!("{method} {route}") == known), "the walk misses {known}");
+    for known in [
+        "PUT /api/v4/jobs/{job_id}",
+        "DELETE /api/v4/groups/{id}/variables/{key}",
+        "POST /api/v4/projects/{id}/merge_trains/merge_requests/{iid}",
+    ] {
+        assert!(
+            routes.iter().any(|(method, route)| format!("{method} {route}") == known),
+            "the walk misses {known}"
+        );
     }
     let before = snapshot(&server, &victim, &routes).await;
 
@@ -184,9 +251,20 @@ async fn nobody_gets_what_is_not_theirs_on_any_route() {
                 continue;
             }
             let reply = call(&server, &victim, caller, method, &address).await;
-            let as_expected = if theirs { reply.status.is_success() } else { matches!(reply.status.as_u16(), 401 | 403 | 404) };
-            if !as_expected || (reply.text().contains(CANARY) && !(theirs && caller.who == Who::OwnJob)) {
-                faults.push(format!("{:?}: {method} {route}: {} {:.200}", caller.who, reply.status, reply.text()));
+            let as_expected = if theirs {
+                reply.status.is_success()
+            } else {
+                matches!(reply.status.as_u16(), 401 | 403 | 404)
+            };
+            if !as_expected
+                || (reply.text().contains(CANARY) && !(theirs && caller.who == Who::OwnJob))
+            {
+                faults.push(format!(
+                    "{:?}: {method} {route}: {} {:.200}",
+                    caller.who,
+                    reply.status,
+                    reply.text()
+                ));
             }
             if let Some(user_id) = caller.user_id.filter(|_| route.contains("/self")) {
                 caller.token = new_token(&server, user_id, "api").await;
@@ -194,10 +272,18 @@ async fn nobody_gets_what_is_not_theirs_on_any_route() {
         }
         // The victim's job, trigger or runner, asked for by way of a project that is the caller's.
         if route.starts_with("/api/v4/projects/{id}/") && route.contains("_id}") {
-            let detour = address.replacen(&format!("/projects/{}/", victim.project.id), &format!("/projects/{}/", next_door.id), 1);
+            let detour = address.replacen(
+                &format!("/projects/{}/", victim.project.id),
+                &format!("/projects/{}/", next_door.id),
+                1,
+            );
             let reply = call(&server, &victim, &outsiders[2], method, &detour).await;
             if !reply.status.is_client_error() || reply.text().contains(CANARY) {
-                faults.push(format!("by a detour: {method} {route}: {} {:.200}", reply.status, reply.text()));
+                faults.push(format!(
+                    "by a detour: {method} {route}: {} {:.200}",
+                    reply.status,
+                    reply.text()
+                ));
             }
         }
     }
@@ -211,12 +297,29 @@ async fn nobody_gets_what_is_not_theirs_on_any_route() {
         assert!(reply.status.is_success(), "a job may {method} {address}: {}", reply.text());
     }
     // A 404 was a refusal only if the address exists. What deletes comes last, the innermost first.
-    let root = Outsider { who: Who::Stranger, user_id: Some(1), token: Coordinator::ROOT_TOKEN.into() };
-    let mut writes: Vec<&Route> = routes.iter().filter(|(method, route)| method != "GET" && is_about_victim(route) && !route.contains("/trigger/")).collect();
-    writes.sort_by_key(|(method, route)| (method == "DELETE", route.ends_with("erase"), !route.contains("/runners/"), std::cmp::Reverse(route.len())));
+    let root =
+        Outsider { who: Who::Stranger, user_id: Some(1), token: Coordinator::ROOT_TOKEN.into() };
+    let mut writes: Vec<&Route> = routes
+        .iter()
+        .filter(|(method, route)| {
+            method != "GET" && is_about_victim(route) && !route.contains("/trigger/")
+        })
+        .collect();
+    writes.sort_by_key(|(method, route)| {
+        (
+            method == "DELETE",
+            route.ends_with("erase"),
+            !route.contains("/runners/"),
+            std::cmp::Reverse(route.len()),
+        )
+    });
     for (method, route) in writes {
         let reply = call(&server, &victim, &root, method, &victim.address(method, route)).await;
-        assert!(!matches!(reply.status.as_u16(), 401 | 404 | 500..), "the walk does not know how to {method} {route}: {}", reply.text());
+        assert!(
+            !matches!(reply.status.as_u16(), 401 | 404 | 500..),
+            "the walk does not know how to {method} {route}: {}",
+            reply.text()
+        );
     }
     println!("walked {} routes", routes.len());
 }

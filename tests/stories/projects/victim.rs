@@ -37,7 +37,13 @@ impl Victim {
         let group = server.api().below(&format!("/groups/{group_id}"));
         let user = json!({ "username": "member", "name": "Member", "email": "canary@example.com" });
         let user_id = number(&server.api().post("/users", user).await["id"]);
-        let token = server.api().post(&format!("/users/{user_id}/personal_access_tokens"), json!({ "name": CANARY, "scopes": ["api"] })).await;
+        let token = server
+            .api()
+            .post(
+                &format!("/users/{user_id}/personal_access_tokens"),
+                json!({ "name": CANARY, "scopes": ["api"] }),
+            )
+            .await;
         for owner in [api, &group] {
             owner.post("/members", json!({ "user_id": user_id, "access_level": REPORTER })).await;
             owner.post("/variables", json!({ "key": "CANARY", "value": CANARY })).await;
@@ -49,7 +55,8 @@ impl Victim {
 
         let sha = project.commit("main", &[(".gitlab-ci.yml", CI), (CANARY, CANARY)]).await;
         let pipeline = project.pipeline_for(&sha).await;
-        let worker = SimRunner::new(&server.url(), &Token::new(text(&runner["token"])), Kind::Modern);
+        let worker =
+            SimRunner::new(&server.url(), &Token::new(text(&runner["token"])), Kind::Modern);
         let finished_job = build(&worker).await;
         let (own_job, other_job) = (worker.start().await, worker.start().await);
 
@@ -61,11 +68,18 @@ impl Victim {
         api.put("", with_trains()).await;
         let iid = propose(&project, "canary-topic").await;
         join_train(&project, iid).await;
-        wait_for("the train's pipeline", async || train(&project).await[0]["pipeline"]["id"].as_u64()).await;
+        wait_for("the train's pipeline", async || {
+            train(&project).await[0]["pipeline"]["id"].as_u64()
+        })
+        .await;
         let trigger = api.post("/triggers", json!({ "description": CANARY })).await;
         let schedule = json!({ "description": CANARY, "ref": "main", "cron": "0 0 29 2 *" });
         let schedule = api.post("/pipeline_schedules", schedule).await["id"].clone();
-        api.post(&format!("/pipeline_schedules/{schedule}/variables"), json!({ "key": "CANARY", "value": CANARY })).await;
+        api.post(
+            &format!("/pipeline_schedules/{schedule}/variables"),
+            json!({ "key": "CANARY", "value": CANARY }),
+        )
+        .await;
 
         let values = vec![
             ("projects", project.id.to_string()),
@@ -91,14 +105,23 @@ impl Victim {
         let mut segments: Vec<String> = Vec::new();
         for segment in pattern.replace("{project}", &self.project.path).split('/') {
             let before = segments.last().map_or("", String::as_str);
-            let known = self.values.iter().find(|(names, _)| names.split(' ').any(|name| name == before));
+            let known =
+                self.values.iter().find(|(names, _)| names.split(' ').any(|name| name == before));
             segments.push(match segment {
-                "{job_id}" if pattern.starts_with("/api/v4/jobs/") && method != "GET" => self.other_job.id().to_string(),
-                "{*rest}" => "main/download?job=canary-build&search_recent_successful_pipelines=true".to_owned(),
+                "{job_id}" if pattern.starts_with("/api/v4/jobs/") && method != "GET" => {
+                    self.other_job.id().to_string()
+                }
+                "{*rest}" => {
+                    "main/download?job=canary-build&search_recent_successful_pipelines=true"
+                        .to_owned()
+                }
                 "{*path}" if method == "POST" => "keep".to_owned(),
+                "merge_requests" if before == "v4" => "merge_requests?scope=all".to_owned(),
                 "compare" => "compare?from=main&to=canary-topic".to_owned(),
                 "merge_base" => "merge_base?refs=main,canary-topic".to_owned(),
-                _ if segment.starts_with('{') => known.unwrap_or_else(|| panic!("no value for {segment} in {pattern}")).1.clone(),
+                _ if segment.starts_with('{') => {
+                    known.unwrap_or_else(|| panic!("no value for {segment} in {pattern}")).1.clone()
+                }
                 _ => segment.to_owned(),
             });
         }
@@ -138,7 +161,10 @@ async fn build(worker: &SimRunner) -> SimJob {
     archive.start_file(CANARY, SimpleFileOptions::default()).unwrap();
     archive.write_all(CANARY.as_bytes()).unwrap();
     let archive = archive.finish().unwrap().into_inner();
-    let uploaded = job.client.upload_artifacts(job.id(), job.token(), &ArtifactUpload::default(), archive.into()).await;
+    let uploaded = job
+        .client
+        .upload_artifacts(job.id(), job.token(), &ArtifactUpload::default(), archive.into())
+        .await;
     assert_eq!(uploaded.unwrap().status(), 201);
     job.complete(CANARY).await;
     job

@@ -23,6 +23,8 @@ type Address = Path<(String, i64)>;
 
 pub fn routes() -> Router<App> {
     Router::new()
+        .route("/api/v4/merge_requests", get(list_all))
+        .route("/api/v4/groups/{id}/merge_requests", get(list_of_group))
         .route("/api/v4/projects/{id}/merge_requests", get(list).post(create))
         .route("/api/v4/projects/{id}/merge_requests/{iid}", get(show).put(update))
         .route("/api/v4/projects/{id}/merge_requests/{iid}/merge", put(accept))
@@ -46,14 +48,13 @@ async fn find(
     Ok((project, request.ok_or_else(|| ApiError::not_found("Merge Request"))?))
 }
 
-fn query(project: &Project, params: &Params) -> ApiResult<Query> {
+fn query(params: &Params) -> ApiResult<Query> {
     let state = fields::filled(params, "state")?.filter(|state| state != "all");
     let iids = params
         .list("iids")?
         .map(|iids| iids.iter().map(|iid| iid.parse()).collect::<Result<_, _>>());
     let columns = [("created_at", "id"), ("updated_at", "updated_at"), ("title", "title")];
     Ok(Query {
-        project_id: project.id,
         state: state
             .map(|state| merge::State::parse(&state).ok_or_else(|| fields::not_a_choice("state")))
             .transpose()?,
@@ -68,6 +69,7 @@ fn query(project: &Project, params: &Params) -> ApiResult<Query> {
         updated_after: fields::moment_ms(params, "updated_after")?,
         updated_before: fields::moment_ms(params, "updated_before")?,
         order: fields::order(params, &columns, Order::default())?,
+        ..Query::default()
     })
 }
 
@@ -114,16 +116,41 @@ async fn list(
     params: Params,
 ) -> ApiResult {
     let project = access::project(&app, &caller, &id, Action::ReadMergeRequest).await?;
-    let (found, total) = store::merge_requests::list(
-        &app.db,
-        &query(&project, &params)?,
-        page.limit(),
-        page.offset(),
-    )
-    .await?;
+    respond(&app, &Query { project_id: Some(project.id), ..query(&params)? }, &page).await
+}
+
+async fn list_of_group(
+    State(app): State<App>,
+    caller: Caller,
+    Path(id): Path<String>,
+    page: Page,
+    params: Params,
+) -> ApiResult {
+    let ancestor_id = Some(access::group(&app, &caller, &id, None).await?.id);
+    let viewer = Some(fields::viewer(&caller, &params)?);
+    respond(&app, &Query { ancestor_id, viewer, ..query(&params)? }, &page).await
+}
+
+/// The caller's own, unless `scope=all`.
+async fn list_all(State(app): State<App>, caller: Caller, page: Page, params: Params) -> ApiResult {
+    let user_id = caller.user()?.id;
+    let mut query = Query { viewer: Some(fields::viewer(&caller, &params)?), ..query(&params)? };
+    match fields::filled(&params, "scope")?.as_deref() {
+        None | Some("created_by_me") => query.author_id = Some(user_id),
+        Some("all") => {}
+        Some(_) => return Err(fields::not_a_choice("scope")),
+    }
+    respond(&app, &query, &page).await
+}
+
+async fn respond(app: &App, query: &Query, page: &Page) -> ApiResult {
+    let (found, total) =
+        store::merge_requests::list(&app.db, query, page.limit(), page.offset()).await?;
     let mut entities = Vec::new();
     for request in &found {
-        entities.push(entity::listed(&app, &project, request).await?);
+        if let Some(project) = store::projects::find(&app.db, request.project_id).await? {
+            entities.push(entity::listed(app, &project, request).await?);
+        }
     }
     Ok(page.respond(entities, total))
 }
