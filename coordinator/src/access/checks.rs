@@ -107,7 +107,7 @@ pub async fn role_in_project(
     role(app, user, project.namespace_id, Some(project.id)).await
 }
 
-pub async fn role_in_group(
+async fn role_in_group(
     app: &App,
     user: Option<&User>,
     group: &Namespace,

@@ -16,7 +16,7 @@ pub mod users;
 pub use caller::{Caller, authenticate_job, authenticate_token};
 pub use checks::{
     authorize, authorize_ref, can, group, is_protected, namespace, project, ref_rules,
-    role_in_group, role_in_project,
+    role_in_project,
 };
 pub use policy::Action;
 pub use role::{Role, Visibility};

@@ -102,6 +102,8 @@ pub enum Refusal {
     DefaultBranch,
     #[error("The project has no default branch yet. Ask a maintainer to push one.")]
     NoDefaultBranch,
+    #[error("A branch and a tag cannot have the same name if only one of them is protected.")]
+    Namesake,
 }
 
 /// What one caller may do to the refs of one project. Where several protections cover a ref, the
@@ -140,6 +142,15 @@ impl RefRules {
     /// The first branch becomes the default branch, and is protected.
     pub fn check_first_branch(&self) -> Result<(), Refusal> {
         require(self.role >= Some(Role::Maintainer), Refusal::NoDefaultBranch)
+    }
+
+    /// The ref that must not exist if this one is to be created. Includes, triggers and artifacts
+    /// name a ref without its kind, so an unprotected one could pass for its protected namesake.
+    pub fn forbidden_namesake(&self, full_name: &str) -> Option<String> {
+        let (kind, name) = RefKind::split(full_name)?;
+        let other = if kind == RefKind::Branch { RefKind::Tag } else { RefKind::Branch };
+        (self.is_protected(kind, name) != self.is_protected(other, name))
+            .then(|| other.qualify(name))
     }
 
     pub fn check(&self, full_name: &str, step: Move) -> Result<(), Refusal> {

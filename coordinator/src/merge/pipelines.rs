@@ -4,11 +4,11 @@ use super::compose::compose;
 use super::editing::Edit;
 use super::readiness::Checks;
 use super::request::Candidate;
-use super::{Intent, MergeRequest, compare, load_user};
+use super::{Comparison, Intent, MergeRequest, State, compare, load_user};
 use crate::access::{self, Caller};
 use crate::api::{ApiError, ApiResult};
 use crate::app::App;
-use crate::git::RefKind;
+use crate::git::{RefKind, Sha};
 use crate::pipelines::{
     self, CreateError, MergeRequestContext, MergeRequestKind, NewPipeline, Pipeline,
 };
@@ -64,8 +64,7 @@ pub(super) async fn start_due(
     .await?;
     if let Some(merged) = merged {
         // Somebody else may have made this pipeline first, on a merge commit of their own.
-        let tested =
-            started.as_ref().ok().and_then(|pipeline| crate::git::Sha::parse(&pipeline.sha));
+        let tested = started.as_ref().ok().and_then(|pipeline| Sha::parse(&pipeline.sha));
         app.repositories
             .open(project.id)
             .set_ref(&request.ref_path("merge"), Some(&tested.unwrap_or(merged.tip)))
@@ -94,18 +93,20 @@ async fn merged_result(
     Ok(compose(app, project, request, &intent, MergeMethod::Merge, &target).await?.ok())
 }
 
-/// Points `refs/merge-requests/<iid>/merge` at the result of merging now, and returns that commit.
-pub async fn write_merge_ref(
-    app: &App,
-    project: &Project,
-    request: &MergeRequest,
-) -> ApiResult<crate::git::Sha> {
-    let merged = match request.state {
-        super::State::Opened => merged_result(app, project, request, request.author_id).await?,
-        _ => None,
-    };
-    let tip = merged.ok_or_else(|| ApiError::bad_request("Merge request is not mergeable"))?.tip;
-    app.repositories.open(project.id).set_ref(&request.ref_path("merge"), Some(&tip)).await?;
+/// The result of merging now. `refs/merge-requests/<iid>/merge` is moved to it if that is out of date.
+pub async fn merge_ref(app: &App, project: &Project, request: &MergeRequest) -> ApiResult<Sha> {
+    let repo = app.repositories.open(project.id);
+    let unmergeable = || ApiError::bad_request("Merge request is not mergeable");
+    let comparison = compare(app, request).await?.filter(|_| request.state == State::Opened);
+    let Comparison { target, source, .. } = comparison.ok_or_else(unmergeable)?;
+    if let Some(present) = repo.ref_target(&request.ref_path("merge")).await?
+        && repo.commit(&present).await?.is_some_and(|commit| commit.parents == [target, source])
+    {
+        return Ok(present);
+    }
+    let tip =
+        merged_result(app, project, request, request.author_id).await?.ok_or_else(unmergeable)?.tip;
+    repo.set_ref(&request.ref_path("merge"), Some(&tip)).await?;
     Ok(tip)
 }
 

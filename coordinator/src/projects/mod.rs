@@ -10,7 +10,7 @@ mod settings;
 
 pub use groups::{Namespace, NamespaceKind};
 pub use lifecycle::{check_default_branch, create, delete, update};
-pub use settings::{MergeMethod, Settings, SquashOption};
+pub use settings::{MergeMethod, Settings};
 
 use crate::access::Visibility;
 use crate::app::App;

@@ -45,6 +45,8 @@ pub async fn check(
         Via::GitBeforePack | Via::Api => tips.into_iter().cloned().collect(),
     };
 
+    let pushed: HashSet<&String> = changes.iter().map(|change| &change.name).collect();
+
     let mut refusals = Vec::new();
     for change in changes {
         let ask = |step| rules.check(&change.name, step);
@@ -65,7 +67,14 @@ pub async fn check(
                 (fast_forward, _) => fast_forward,
             },
         };
-        refusals.push(verdict.err());
+        let namesake = rules
+            .forbidden_namesake(&change.name)
+            .filter(|_| verdict.is_ok() && change.old.is_none());
+        let has_namesake = match namesake {
+            Some(name) => pushed.contains(&name) || repo.ref_target(&name).await?.is_some(),
+            None => false,
+        };
+        refusals.push(verdict.err().or(has_namesake.then_some(Refusal::Namesake)));
     }
     Ok(refusals)
 }

@@ -10,8 +10,8 @@ mod recovery;
 pub use check::{Via, check};
 pub use recovery::recover;
 
-use crate::access::User;
 use crate::access::protection::{Protection, Refusal};
+use crate::access::{self, User};
 use crate::api::{ApiError, ApiResult};
 use crate::app::App;
 use crate::git::{GitError, RefChange, RefKind};
@@ -117,8 +117,11 @@ async fn adopt_first_branch(
     if app.repositories.open(project.id).has_branches().await? {
         return Ok(project.clone());
     }
-    store::protections::insert(&app.db, project.id, &Protection::new(RefKind::Branch, name))
-        .await?;
+    // Beside a stricter wildcard, a protection of its own would open the branch up.
+    if !access::is_protected(app, project, RefKind::Branch, name).await? {
+        store::protections::insert(&app.db, project.id, &Protection::new(RefKind::Branch, name))
+            .await?;
+    }
     if preferred.is_some() {
         return Ok(project.clone());
     }

@@ -4,6 +4,7 @@ use super::filter::{Filter, Order};
 use super::{Row, Sql, Tx, Value, args, json};
 use crate::merge::train::{Build, Car};
 use crate::merge::{Intent, MergeRequest};
+use crate::pipelines::Pipeline;
 
 #[derive(Default)]
 pub struct Query {
@@ -75,6 +76,14 @@ pub async fn car_of(db: &dyn Sql, merge_request_id: i64) -> Result<Option<Car>> 
     Ok(select(db, "merge_request_id = $1 AND status <> 'leaving'", args![merge_request_id])
         .await?
         .pop())
+}
+
+/// The ids of a car's pipeline and of those that it triggered on its own commit.
+pub async fn pipelines_sharing_commit(db: &dyn Sql, pipeline: &Pipeline) -> Result<Vec<i64>> {
+    let sql =
+        "SELECT id FROM pipelines WHERE project_id = $1 AND sha = $2 AND (id = $3 OR root_id = $3)";
+    let rows = db.all(sql, args![pipeline.project_id, &pipeline.sha, pipeline.id]).await?;
+    rows.iter().map(|row| row.at(0)).collect()
 }
 
 /// One page, and how many there are in all.

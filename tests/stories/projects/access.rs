@@ -235,8 +235,9 @@ async fn protected_variables_reach_no_code_that_a_developer_chose() {
 
     developer.commit("topic", &[("a", "1")]).await;
     assert!(!next_job_has_key().await, "a branch");
-    developer.api.post("/repository/tags", json!({ "tag_name": "main", "ref": "topic" })).await;
-    assert!(!next_job_has_key().await, "a tag with the name of a protected branch");
+    project.api.post("/protected_branches", json!({ "name": "stable" })).await;
+    developer.api.post("/repository/tags", json!({ "tag_name": "stable", "ref": "topic" })).await;
+    assert!(!next_job_has_key().await, "a tag with a name that is protected for branches");
     let iid = open(&developer, "topic").await;
     assert!(!next_job_has_key().await, "a merged result");
     join_train(&project, iid).await;

@@ -92,6 +92,7 @@ async fn protected_refs_do_not_move_and_the_rest_of_the_push_does() {
         (before.clone(), sha.clone())
     );
     assert_has(&refused(&repo, &["push", "origin", "main:refs/tags/v1"]).await, "protected");
+    assert_has(&refused(&repo, &["push", "origin", "main:refs/tags/main"]).await, "the same name");
     for reserved in ["refs/pipelines/1", "refs/merge-requests/1/head"] {
         assert_has(
             &refused(&repo, &["push", "origin", &format!("+main:{reserved}")]).await,
@@ -120,6 +121,7 @@ async fn protected_refs_do_not_move_and_the_rest_of_the_push_does() {
         &refused(&repo, &["push", &project.git_url, ":refs/tags/v1"]).await,
         "through the API",
     );
+    assert_has(&refused(&repo, &["push", "origin", "main:refs/heads/v1"]).await, "the same name");
     assert_eq!(tip(&project, "main").await, sha);
     project
         .api

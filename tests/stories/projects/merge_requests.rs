@@ -111,7 +111,7 @@ async fn pipelines_run_on_the_source_or_on_a_real_merge_with_the_target() {
     let project = project_with(&server, MERGE_REQUEST_CI, json!({})).await;
     let runner = server.runner(Kind::Modern).await;
     let iid = propose(&project, "topic").await;
-    let target = project.commit("main", &[("elsewhere", "")]).await;
+    let target = project.commit("main", &[("elsewhere", "one")]).await;
 
     let job = runner.run("").await;
     let variable = |job: &ci_tests::sim::SimJob, key: &str| {

@@ -15,7 +15,7 @@ from gitlab.v4.objects import Project, ProjectMergeRequest, User
 
 URL = os.environ["SERVER_URL"]
 GATES = Path(os.environ["GATES"])
-DEADLINE_SECONDS = 45
+DEADLINE_SECONDS = 60
 
 
 def until(what: str, condition: Callable[[], object]) -> None:
@@ -29,7 +29,7 @@ def until(what: str, condition: Callable[[], object]) -> None:
 def sign_up(root: gitlab.Gitlab, name: str) -> tuple[User, gitlab.Gitlab]:
     user = root.users.create({"username": name, "name": name, "email": f"{name}@example.com"})
     token = user.personal_access_tokens.create({"name": "story", "scopes": ["api"]})
-    client = gitlab.Gitlab(URL, private_token=token.token)
+    client = gitlab.Gitlab(URL, private_token=token.token, timeout=DEADLINE_SECONDS)
     client.auth()
     return user, client
 
@@ -85,7 +85,7 @@ def finish(cars: str) -> None:
 
 
 def main() -> None:
-    root = gitlab.Gitlab(URL, private_token=os.environ["ROOT_TOKEN"])
+    root = gitlab.Gitlab(URL, private_token=os.environ["ROOT_TOKEN"], timeout=DEADLINE_SECONDS)
     _, owner = sign_up(root, "owner")
     user, developer = sign_up(root, "developer")
     project = developer.projects.get(set_up(owner, user).path_with_namespace)

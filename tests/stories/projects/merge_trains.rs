@@ -6,7 +6,7 @@ use std::path::Path;
 
 use ci_tests::shell::ShellRunner;
 use ci_tests::sim::Kind;
-use ci_tests::{Launch, available, find_tool, run, until};
+use ci_tests::{Launch, Postgres, available, find_tool, until};
 use tempfile::TempDir;
 
 use super::stalling_git::{Moment, StallingGit};
@@ -150,7 +150,9 @@ async fn python_gitlab_drives_the_same_train() {
         .env("CONFIGURATION", GATED_CI)
         .env("NO_PROXY", "127.0.0.1");
 
-    let output = run(&mut story.command().into()).await;
+    // The script has a deadline for each of its steps, so it needs none as a whole.
+    let output =
+        tokio::process::Command::from(story.command()).kill_on_drop(true).output().await.unwrap();
 
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let tree = server.api().list("/projects/team%2Fapp/repository/tree").await;
@@ -301,4 +303,46 @@ async fn a_crash_around_the_merge_neither_repeats_it_nor_disturbs_the_cars_behin
 
     assert_eq!(settled(&project, &[3]).await[0]["id"], pipelines[2]["id"]);
     assert_eq!(project.api.list("/repository/commits?first_parent=true").await.len(), 3);
+}
+
+#[tokio::test]
+async fn replicas_share_one_train_and_finish_each_others_merges() {
+    if !available(&["initdb"]) {
+        return;
+    }
+    let (git, volume) = (StallingGit::new(), TempDir::new().unwrap());
+    let database = Postgres::shared().await.database().await;
+    let replica = |config: ci_tests::CoordinatorConfig| {
+        config.args(&["--database-url", &database]).data_dir(volume.path()).start()
+    };
+    let mut doomed = replica(git.coordinator()).await;
+    let at_doomed = project_with(&doomed, TRAIN_CI, with_trains()).await;
+    let pipelines = train_of(&at_doomed, &["a", "b"]).await;
+    git.stall_at(Moment::AfterMainMoves);
+    doomed.runner(Kind::Modern).await.run("").await;
+    until("the merge", async || git.is_stalled()).await;
+
+    let (one, two) = tokio::join!(replica(Coordinator::config()), replica(Coordinator::config()));
+    doomed.kill();
+    let [at_one, at_two] = [&one, &two].map(|server| Project {
+        api: server.api().below("/projects/team%2Fapp"),
+        ..at_doomed.clone()
+    });
+    for branch in ["c", "d"] {
+        let iid = propose(&at_one, branch).await;
+        tokio::join!(join_train(&at_one, iid), join_train(&at_two, iid));
+    }
+    assert_eq!(settled(&at_two, &[2, 3, 4]).await[0]["id"], pipelines[1]["id"]);
+    for server in [&one, &two, &one] {
+        server.runner(Kind::Modern).await.run("").await;
+    }
+
+    wait_until_merged(&at_two, 4).await;
+    assert_eq!(files(&at_one, "main").await, ["a", "b", "c", "d"]);
+    assert_eq!(at_one.api.list("/repository/commits?first_parent=true").await.len(), 5);
+    assert_eq!(at_one.api.list("/pipelines?source=merge_request_event").await.len(), 4);
+    until("a pipeline for each merge", async || {
+        at_one.api.list("/pipelines?ref=main").await.len() == 5
+    })
+    .await;
 }

@@ -1,5 +1,7 @@
 //! Groups, projects, commits, files, branches and tags through the API.
 
+use ci_tests::sim::Kind;
+
 use super::*;
 
 #[tokio::test]
@@ -51,10 +53,16 @@ async fn groups_and_projects_are_found_by_path_listed_and_deleted() {
         assert_has(&reply.text(), fault);
     }
 
-    project.run(BRANCH_CI).await;
+    let runner = server.runner(Kind::Modern).await;
+    project.run("one: {script: [make]}\ntwo: {script: [make]}").await;
+    let running = runner.start().await;
+    propose(&project, "topic").await;
     api.delete("/groups/team").await;
+    assert!(running.accept().await.aborts_job());
     assert!(api.list("/projects").await.is_empty());
     assert_eq!(server.data_dir().join("repositories").read_dir().unwrap().count(), 0);
+    server.project("team/next").await.run(BRANCH_CI).await;
+    assert_eq!(runner.take().await.project(), "team/next");
 }
 
 #[tokio::test]

@@ -158,7 +158,7 @@ async fn snapshot(
     server: &Coordinator,
     victim: &Victim,
     routes: &[Route],
-) -> Vec<(String, String)> {
+) -> Vec<(String, reqwest::StatusCode, String)> {
     fn settled(value: &mut Value) {
         match value {
             Value::Object(fields) => {
@@ -180,15 +180,11 @@ async fn snapshot(
             .with_token(Coordinator::ROOT_TOKEN)
             .call(method, &victim.address(method, route), Value::Null)
             .await;
-        assert!(
-            reply.status.is_success(),
-            "the walk does not know how to call {route}: {}",
-            reply.text()
-        );
+
         let mut body =
             serde_json::from_slice(&reply.body).unwrap_or_else(|_| Value::from(reply.text()));
         settled(&mut body);
-        answers.push((route.clone(), body.to_string()));
+        answers.push((route.clone(), reply.status, body.to_string()));
     }
     answers
 }
@@ -251,7 +247,9 @@ async fn nobody_gets_what_is_not_theirs_on_any_route() {
                 continue;
             }
             let reply = call(&server, &victim, caller, method, &address).await;
-            let as_expected = if theirs {
+            let as_expected = if route == "/api/v4/runners/router/discovery" {
+                reply.status == 501
+            } else if theirs {
                 reply.status.is_success()
             } else {
                 matches!(reply.status.as_u16(), 401 | 403 | 404)
@@ -287,9 +285,13 @@ async fn nobody_gets_what_is_not_theirs_on_any_route() {
             }
         }
     }
-    assert!(faults.is_empty(), "{}", faults.join("\n"));
     for (before, after) in before.iter().zip(snapshot(&server, &victim, &routes).await) {
-        assert_eq!(*before, after, "a refused call changed something");
+        if *before != after {
+            faults.push(format!("a refused call changed {before:?} to {after:?}"));
+        }
+        if !before.1.is_success() {
+            faults.push(format!("the walk does not know how to read {before:?}"));
+        }
     }
 
     for (method, address) in rightful_writes {
@@ -315,11 +317,11 @@ async fn nobody_gets_what_is_not_theirs_on_any_route() {
     });
     for (method, route) in writes {
         let reply = call(&server, &victim, &root, method, &victim.address(method, route)).await;
-        assert!(
-            !matches!(reply.status.as_u16(), 401 | 404 | 500..),
-            "the walk does not know how to {method} {route}: {}",
-            reply.text()
-        );
+        if matches!(reply.status.as_u16(), 401 | 404 | 500..) {
+            faults
+                .push(format!("the walk does not know how to {method} {route}: {}", reply.text()));
+        }
     }
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
     println!("walked {} routes", routes.len());
 }

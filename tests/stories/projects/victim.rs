@@ -48,15 +48,19 @@ impl Victim {
             owner.post("/members", json!({ "user_id": user_id, "access_level": REPORTER })).await;
             owner.post("/variables", json!({ "key": "CANARY", "value": CANARY })).await;
         }
+        server.api().post("/admin/ci/variables", json!({ "key": "CANARY", "value": CANARY })).await;
         let friend = server.project("canary-group/sub/canary-friend").await;
         api.post("/job_token_scope/allowlist", json!({ "target_project_id": friend.id })).await;
         let runner = json!({ "runner_type": "project_type", "project_id": project.id, "description": CANARY });
         let runner = server.api().post("/user/runners", runner).await;
 
-        let sha = project.commit("main", &[(".gitlab-ci.yml", CI), (CANARY, CANARY)]).await;
-        let pipeline = project.pipeline_for(&sha).await;
         let worker =
             SimRunner::new(&server.url(), &Token::new(text(&runner["token"])), Kind::Modern);
+        let passed = project.run("canary-build: {script: [make]}").await;
+        build(&worker).await;
+        project.wait_for_pipeline(passed, "success").await;
+        let sha = project.commit("main", &[(".gitlab-ci.yml", CI), (CANARY, CANARY)]).await;
+        let pipeline = project.pipeline_for(&sha).await;
         let finished_job = build(&worker).await;
         let (own_job, other_job) = (worker.start().await, worker.start().await);
 
@@ -111,10 +115,7 @@ impl Victim {
                 "{job_id}" if pattern.starts_with("/api/v4/jobs/") && method != "GET" => {
                     self.other_job.id().to_string()
                 }
-                "{*rest}" => {
-                    "main/download?job=canary-build&search_recent_successful_pipelines=true"
-                        .to_owned()
-                }
+                "{*rest}" => "main/download?job=canary-build".to_owned(),
                 "{*path}" if method == "POST" => "keep".to_owned(),
                 "merge_requests" if before == "v4" => "merge_requests?scope=all".to_owned(),
                 "compare" => "compare?from=main&to=canary-topic".to_owned(),
@@ -163,7 +164,7 @@ async fn build(worker: &SimRunner) -> SimJob {
     let archive = archive.finish().unwrap().into_inner();
     let uploaded = job
         .client
-        .upload_artifacts(job.id(), job.token(), &ArtifactUpload::default(), archive.into())
+        .upload_artifacts(job.id(), job.token(), &ArtifactUpload::default(), archive)
         .await;
     assert_eq!(uploaded.unwrap().status(), 201);
     job.complete(CANARY).await;

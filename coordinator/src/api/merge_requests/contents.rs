@@ -71,7 +71,7 @@ async fn changes(State(app): State<App>, caller: Caller, address: Address) -> Ap
 
 async fn merge_ref(State(app): State<App>, caller: Caller, address: Address) -> ApiResult {
     let (project, request) = find(&app, &caller, address, Action::WriteMergeRequest).await?;
-    ok(json!({ "commit_id": merge::write_merge_ref(&app, &project, &request).await? }))
+    ok(json!({ "commit_id": merge::merge_ref(&app, &project, &request).await? }))
 }
 
 async fn list_pipelines(

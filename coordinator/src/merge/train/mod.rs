@@ -226,5 +226,10 @@ pub(super) async fn release(app: &App, car: &Car) -> ApiResult<()> {
     if !pipeline.status.is_finished() {
         pipelines::cancel(app, pipeline.id, StopReason::MergeTrain).await?;
     }
-    Ok(app.repositories.open(car.project_id).drop_pipeline_ref(pipeline.id).await?)
+    let repo = app.repositories.open(car.project_id);
+    // Its child pipelines hold on to the same commit.
+    for id in store::merge_trains::pipelines_sharing_commit(&app.db, &pipeline).await? {
+        repo.drop_pipeline_ref(id).await?;
+    }
+    Ok(())
 }
