@@ -186,7 +186,7 @@ CREATE INDEX jobs_by_project ON jobs (project_id, id);
 CREATE INDEX jobs_by_runner ON jobs (runner_id, id) WHERE runner_id IS NOT NULL;
 CREATE INDEX jobs_by_status ON jobs (status, updated_at);
 CREATE INDEX jobs_by_pass ON jobs (pipeline_id, pass);
-CREATE INDEX jobs_unprocessed ON jobs (pipeline_id) WHERE pass = 0;
+CREATE INDEX jobs_unprocessed ON jobs (pass, pipeline_id) WHERE pass = 0;
 CREATE INDEX jobs_to_trigger ON jobs (status, bridge) WHERE bridge = TRUE;
 CREATE INDEX jobs_with_archive ON jobs (pipeline_id, stage_idx) WHERE had_archive;
 CREATE INDEX jobs_to_measure ON jobs (finished_at) WHERE coverage_due AND finished_at IS NOT NULL;

@@ -11,7 +11,7 @@ RUN cargo install --locked --profile "${PROFILE}" --path coordinator --root /out
 FROM ${RUNTIME_IMAGE}
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends ca-certificates curl git tini \
+    && apt-get install --yes --no-install-recommends ca-certificates curl git tini tzdata \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 10001 --user-group --no-create-home --home-dir /data ci \
     && install --directory --owner ci --group ci --mode 0700 /data

@@ -32,6 +32,9 @@ impl Draft {
             None => access::is_protected(app, &new.project, kind, &new.ref_name).await?,
         };
         let upstream = new.upstream.as_ref();
+        // A child's commit is its parent's, which protecting the ref since then has not vouched for.
+        let parent = upstream.filter(|upstream| upstream.config.is_some());
+        let protected = protected && parent.is_none_or(|parent| parent.pipeline.protected);
         let now = time::now();
         let pipeline = Pipeline {
             id: 0,

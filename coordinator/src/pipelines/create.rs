@@ -46,7 +46,7 @@ pub async fn create(app: &App, new: NewPipeline) -> Result<Pipeline, CreateError
     // Rules and `workflow:name` can use `CI_PIPELINE_IID`, so the number comes before the plan.
     let iid = store::pipelines::take_iid(&app.db, new.project.id).await?;
     let created = create_numbered(app, &new, iid).await;
-    if !created.as_ref().is_ok_and(|pipeline| pipeline.iid == iid) {
+    if matches!(created, Err(CreateError::NoConfig | CreateError::Filtered(_))) {
         store::pipelines::return_iid(&app.db, new.project.id, iid).await?;
     }
     created

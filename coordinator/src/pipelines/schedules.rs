@@ -86,6 +86,12 @@ pub async fn save(app: &App, mut schedule: Schedule) -> ApiResult<Schedule> {
 fn next_run(cron: &str, timezone: &str, now: i64) -> ApiResult<i64> {
     let zone = match timezone {
         "UTC" => Ok(TimeZone::UTC),
+        _ if jiff::tz::db().is_definitively_empty() => {
+            return Err(ApiError::validation(
+                "cron_timezone",
+                "must be UTC, as the server has no tzdata",
+            ));
+        }
         _ => TimeZone::get(timezone),
     };
     let zone = zone.map_err(|_| {
@@ -166,6 +172,8 @@ async fn run(app: &App, schedule: &Schedule) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+
     use super::*;
 
     fn next(cron: &str, zone: &str, now: &str) -> Result<String, String> {
@@ -179,6 +187,10 @@ mod tests {
             next("* * * * *", "UTC", "2026-01-01T10:00:00.5Z").unwrap(),
             "2026-01-01T10:01:00.000Z"
         );
+        if jiff::tz::db().is_definitively_empty() {
+            return writeln!(std::io::stderr(), "SKIPPED time zones: tzdata is not installed")
+                .unwrap();
+        }
         assert_eq!(
             next("0 9 * * mon", "Europe/Berlin", "2026-03-24T00:00:00Z").unwrap(),
             "2026-03-30T07:00:00.000Z"

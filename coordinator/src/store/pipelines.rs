@@ -120,8 +120,7 @@ pub async fn take_iid(db: &Db, project_id: i64) -> Result<i64> {
 /// Gives back a number that went unused, unless a later one has been taken.
 pub async fn return_iid(db: &Db, project_id: i64, iid: i64) -> Result<()> {
     let sql =
-        "UPDATE pipeline_numbers SET last_iid = $2 - 1 WHERE project_id = $1 AND last_iid = $2
-               AND NOT EXISTS (SELECT 1 FROM pipelines WHERE project_id = $1 AND iid = $2)";
+        "UPDATE pipeline_numbers SET last_iid = $2 - 1 WHERE project_id = $1 AND last_iid = $2";
     db.execute(sql, args![project_id, iid]).await.map(drop)
 }
 

@@ -43,9 +43,11 @@ pub async fn latest_success(
     ref_name: &str,
     name: &str,
 ) -> Result<Option<Job>> {
-    let clauses = "WHERE name = $3 AND status = 'success' AND NOT retried AND pipeline_id IN
-                   (SELECT id FROM pipelines WHERE project_id = $1 AND ref_name = $2)
-                   ORDER BY pipeline_id DESC LIMIT 1";
+    // CROSS JOIN makes SQLite go through the ref's pipelines, and not through all successful jobs.
+    let clauses = "WHERE id = (SELECT jobs.id FROM pipelines CROSS JOIN jobs
+                   WHERE pipelines.project_id = $1 AND ref_name = $2 AND pipeline_id = pipelines.id
+                   AND jobs.name = $3 AND jobs.status = 'success' AND NOT retried
+                   ORDER BY pipelines.id DESC LIMIT 1)";
     Ok(jobs::select(db, clauses, args![project_id, ref_name, name]).await?.pop())
 }
 

@@ -195,3 +195,21 @@ async fn a_trigger_job_does_not_wait_for_a_project_that_was_deleted() {
     other.api.delete("").await;
     scene.shows(pipeline, "bridge:canceled => canceled").await;
 }
+
+#[tokio::test]
+async fn a_child_is_trusted_no_more_than_its_parent() {
+    let scene = Scene::new().await;
+    let secret = json!({ "key": "DEPLOY_KEY", "value": "s3cr3t-value", "protected": true });
+    scene.app.api.post("/variables", secret).await;
+    let files = [
+        (CONFIG, "bridge: {when: manual, trigger: {include: child.yml}}"),
+        ("child.yml", "inner: {script: x}"),
+    ];
+    let on_main = run(&scene.app, &files).await;
+    let on_topic = scene.app.pipeline_for(&scene.app.commit("topic", &[("f", "")]).await).await;
+    scene.app.api.post("/protected_branches", json!({ "name": "topic" })).await;
+    for (pipeline, trusted) in [(on_main, true), (on_topic, false)] {
+        scene.act(pipeline, "bridge", "play").await;
+        assert_eq!(scene.succeed("inner").await.variable("DEPLOY_KEY").is_some(), trusted);
+    }
+}

@@ -108,3 +108,28 @@ async fn coverage_is_read_from_the_log() {
     ci_tests::until("the pipeline's coverage", average).await;
     assert_eq!(scene.app.job(first.id()).await["coverage"], 80.5);
 }
+
+#[tokio::test]
+async fn a_job_can_need_the_latest_success_of_another_project() {
+    let scene = Scene::new().await;
+    let library = scene.server.project("other/library").await;
+    let older = library.run("build: {script: x}").await;
+    let mut built = scene.start("build").await;
+    scene.upload_archive(&built, "library.so", "").await;
+    scene.upload_dotenv(&built, "VERSION=7").await;
+    built.complete("").await;
+    library.wait_for_pipeline(older, "success").await;
+    library.run("build: {script: broken}").await;
+    scene.fail("build").await;
+
+    let need = "{project: other/library, ref: main, job: build, artifacts: true}";
+    scene.app.run(&format!("link: {{script: x, needs: [{need}]}}")).await;
+    let link = scene.succeed("link").await;
+    assert_eq!(id(&field(&link, "dependencies")[0]), built.id().0);
+    assert_eq!(link.variable("VERSION").unwrap(), "7");
+
+    let ann = scene.member("ann", DEVELOPER).await;
+    let hers = ann.pipeline_for(&ann.commit("topic", &[("f", "")]).await).await;
+    assert!(scene.runner.try_take().await.is_none());
+    scene.shows(hers, "link:failed => failed").await;
+}

@@ -30,6 +30,28 @@ last: {stage: four, script: x, resource_group: db}";
     assert_eq!(scene.app.api.list("/jobs").await.len(), 5);
 }
 
+/// The gap is too short to hit with a signal, so the story leaves the database as a crash in it would.
+#[tokio::test]
+async fn a_result_that_was_stored_but_never_processed_is_found_after_a_restart() {
+    let mut scene = Scene::on(Coordinator::config().sqlite().start().await).await;
+    let pipeline = scene.app.run("a: {stage: build, script: x, retry: 1}\nb: {script: x}").await;
+    for (result, expected) in [
+        ("failed", "a:pending b:created => running"),
+        ("success", "a:success b:pending => running"),
+    ] {
+        let job = scene.start("a").await;
+        scene.shows(pipeline, "a:running b:created => running").await;
+        scene.server.kill();
+        let database =
+            rusqlite::Connection::open(scene.server.data_dir().join("coordinator.db")).unwrap();
+        let store = "UPDATE jobs SET status = ?1, finished_at = started_at, pass = 0 WHERE id = ?2";
+        assert_eq!(database.execute(store, (result, job.id().0 as i64)).unwrap(), 1);
+        drop(database);
+        scene.server.restart().await;
+        scene.shows(pipeline, expected).await;
+    }
+}
+
 #[tokio::test]
 async fn replicas_take_turns_at_one_pipeline() {
     if !available(&["initdb"]) {
