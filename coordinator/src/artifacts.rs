@@ -1,10 +1,12 @@
 //! Files that jobs upload: storing them, reading one file out of an archive, and expiry.
 
 use std::io::{Read, Seek};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::access::{self, Caller, Role};
 use crate::api::ApiError;
@@ -93,13 +95,25 @@ pub async fn authorize(app: &App, caller: &Caller, project: &Project, job: &Job)
     Ok(())
 }
 
+/// Bounds the disk space that reading from archives takes.
+static EXTRACTIONS: Semaphore = Semaphore::const_new(8);
+
+pub struct Extracted {
+    pub file: tokio::fs::File,
+    pub size: u64,
+    /// Keep it for as long as the file.
+    pub turn: SemaphorePermit<'static>,
+}
+
 /// One file of a zip archive, unpacked into a temporary file. `None` if the archive has none such.
 pub async fn extract(
     app: &App,
     archive: &Artifact,
     path: &str,
     limit: u64,
-) -> Result<Option<std::fs::File>> {
+) -> Result<Option<Extracted>> {
+    let turn = tokio::time::timeout(Duration::from_secs(10), EXTRACTIONS.acquire()).await;
+    let turn = turn.map_err(|_| ApiError::unavailable("too many archives are being read"))??;
     let folder = app.settings.storage.data_dir.clone();
     let scratch = move || tempfile::tempfile_in(&folder).context("cannot make a temporary file");
     let mut copy = tokio::fs::File::from_std(tokio::task::spawn_blocking(scratch.clone()).await??);
@@ -119,11 +133,12 @@ pub async fn extract(
         }
         let mut file = scratch()?;
         let size = std::io::copy(&mut entry.take(limit.saturating_add(1)), &mut file);
-        if size.map_err(|_| damaged())? > limit {
+        let size = size.map_err(|_| damaged())?;
+        if size > limit {
             bail!(ApiError::too_large("a file read from an archive", limit));
         }
         file.rewind()?;
-        Ok(Some(file))
+        Ok(Some(Extracted { file: file.into(), size, turn }))
     })
     .await?
 }
@@ -131,9 +146,9 @@ pub async fn extract(
 /// One small file of a job's archive.
 pub async fn read_entry(app: &App, job_id: i64, path: &str, limit: u64) -> Result<Option<Vec<u8>>> {
     let Some(archive) = rows::find(&app.db, job_id, rows::ARCHIVE).await? else { return Ok(None) };
-    let Some(file) = extract(app, &archive, path, limit).await? else { return Ok(None) };
+    let Some(mut entry) = extract(app, &archive, path, limit).await? else { return Ok(None) };
     let mut content = Vec::new();
-    tokio::fs::File::from_std(file).read_to_end(&mut content).await?;
+    entry.file.read_to_end(&mut content).await?;
     Ok(Some(content))
 }
 

@@ -7,7 +7,7 @@ use axum::extract::{Path, State};
 use axum::response::IntoResponse;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use http::header::{
     ACCEPT_RANGES, CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE,
 };
@@ -19,6 +19,7 @@ use tokio_util::io::ReaderStream;
 use super::{ApiError, ApiResult, Params};
 use crate::access::{self, Action, Caller};
 use crate::app::App;
+use crate::artifacts::Extracted;
 use crate::events::Event;
 use crate::job::Job;
 use crate::store::artifacts::{ARCHIVE, Artifact, TRACE};
@@ -210,9 +211,11 @@ pub async fn send_artifact(
 async fn send_entry(app: &App, job: &Job, path: &str) -> ApiResult {
     let file =
         artifacts::extract(app, &find(app, job, ARCHIVE).await?, path, MAX_EXTRACTED).await?;
-    let file = tokio::fs::File::from_std(file.ok_or_else(|| ApiError::not_found("File"))?);
-    let size = file.metadata().await.map_err(anyhow::Error::from)?.len();
-    let body = Body::from_stream(ReaderStream::with_capacity(file, 64 << 10));
+    let Extracted { file, size, turn } = file.ok_or_else(|| ApiError::not_found("File"))?;
+    let parts = ReaderStream::with_capacity(file, 64 << 10);
+    let body = Body::from_stream(parts.inspect(move |_| {
+        let _held = &turn;
+    }));
     Ok((attachment(path.rsplit('/').next().unwrap_or(path), size), body).into_response())
 }
 

@@ -38,7 +38,6 @@ use axum::extract::{DefaultBodyLimit, Request, State};
 use axum::middleware::from_fn_with_state;
 use http::StatusCode;
 
-pub use axum::extract::Path;
 pub use error::{ApiError, ApiResult};
 pub use layers::admit;
 pub use page::Page;

@@ -9,7 +9,7 @@ use crate::processing::Status;
 const REFRESHES_PER_SILENCE: i64 = 30;
 
 /// What a runner may report, and is told that it may. Anything else is an `unknown_failure`.
-pub const FAILURE_REASONS: [&str; 17] = [
+pub const FAILURE_REASONS: [&str; 20] = [
     "unknown_failure",
     "script_failure",
     "api_failure",
@@ -18,6 +18,9 @@ pub const FAILURE_REASONS: [&str; 17] = [
     "missing_dependency_failure",
     "runner_unsupported",
     "job_execution_timeout",
+    "stale_schedule",
+    "archived_failure",
+    "unmet_prerequisites",
     "scheduler_failure",
     "data_integrity_failure",
     "no_matching_runner",

@@ -48,10 +48,6 @@ pub async fn of_jobs(db: &dyn Sql, job_ids: &[i64]) -> Result<Vec<Artifact>> {
     Ok(artifacts)
 }
 
-pub async fn of_job(db: &dyn Sql, job_id: i64) -> Result<Vec<Artifact>> {
-    of_jobs(db, &[job_id]).await
-}
-
 pub async fn find(db: &dyn Sql, job_id: i64, file_type: &str) -> Result<Option<Artifact>> {
     let sql = "SELECT * FROM artifacts WHERE job_id = $1 AND file_type = $2";
     db.optional(sql, args![job_id, file_type]).await?.as_ref().map(artifact).transpose()

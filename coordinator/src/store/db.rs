@@ -11,6 +11,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, S
 use sqlx::{ConnectOptions, Connection as _, PgConnection, PgPool, SqlitePool};
 
 use super::driver::Connection;
+use super::lease::Lease;
 use super::writer::Writer;
 use super::{Row, Tx, Value};
 use crate::events::Events;
@@ -91,7 +92,8 @@ impl Db {
             .before_acquire(|connection, about| {
                 Box::pin(async move {
                     if about.idle_for > Duration::from_millis(500) {
-                        connection.ping().await?;
+                        let ping = tokio::time::timeout(Duration::from_secs(2), connection.ping());
+                        ping.await.map_err(|_| sqlx::Error::PoolTimedOut)??;
                     }
                     Ok(true)
                 })
@@ -109,7 +111,7 @@ impl Db {
     pub async fn begin(&self) -> Result<Tx> {
         Ok(match &self.backend {
             Backend::Sqlite { writer, .. } => Tx::sqlite(writer.begin().await?),
-            Backend::Postgres(pool) => Tx::postgres(pool.begin().await?, self.events.clone()),
+            Backend::Postgres(pool) => Tx::postgres(Lease::begin(pool).await?, self.events.clone()),
         })
     }
 }
@@ -138,7 +140,7 @@ impl Sql for Db {
     fn execute<'a>(&'a self, sql: &'a str, args: Vec<Value>) -> BoxFuture<'a, Result<u64>> {
         Box::pin(async move {
             if let Backend::Postgres(pool) = &self.backend {
-                return Connection::Postgres(&mut *pool.acquire().await?).execute(sql, args).await;
+                return Lease::take(pool).await?.execute(sql, args).await;
             }
             let tx = self.begin().await?;
             let changed = tx.execute(sql, args).await?;
@@ -153,9 +155,7 @@ impl Sql for Db {
                 Backend::Sqlite { readers, .. } => {
                     Connection::Sqlite(&mut *readers.acquire().await?).all(sql, args).await
                 }
-                Backend::Postgres(pool) => {
-                    Connection::Postgres(&mut *pool.acquire().await?).all(sql, args).await
-                }
+                Backend::Postgres(pool) => Lease::take(pool).await?.all(sql, args).await,
             }
         })
     }

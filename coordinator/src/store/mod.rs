@@ -6,6 +6,7 @@ mod driver;
 mod exclusive;
 mod failure;
 mod filter;
+mod lease;
 mod migrate;
 #[cfg(test)]
 mod tests;

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use futures_util::future::BoxFuture;
-use sqlx::PgTransaction;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::driver::Connection;
+use super::lease::Lease;
 use super::writer::Turn;
 use super::{Row, Sql, Value, args};
 use crate::events::{Event, Events};
@@ -26,16 +26,7 @@ struct Session {
 
 enum Handle {
     Sqlite(Turn),
-    Postgres(PgTransaction<'static>, Arc<Events>),
-}
-
-impl Session {
-    fn connection(&mut self) -> Connection<'_> {
-        match &mut self.handle {
-            Handle::Sqlite(turn) => Connection::Sqlite(turn.connection()),
-            Handle::Postgres(tx, _) => Connection::Postgres(tx),
-        }
-    }
+    Postgres(Lease, Arc<Events>),
 }
 
 impl Tx {
@@ -43,7 +34,7 @@ impl Tx {
         Self::new(Handle::Sqlite(turn))
     }
 
-    pub(super) fn postgres(tx: PgTransaction<'static>, events: Arc<Events>) -> Self {
+    pub(super) fn postgres(tx: Lease, events: Arc<Events>) -> Self {
         Self::new(Handle::Postgres(tx, events))
     }
 
@@ -86,7 +77,12 @@ impl Tx {
 
     pub(super) async fn script(&self, sql: &str) -> Result<()> {
         let mut session = self.attempt().await?;
-        session.connection().script(sql).await.inspect(|()| session.failed = false)
+        match &mut session.handle {
+            Handle::Sqlite(turn) => Connection::Sqlite(turn.connection()).script(sql).await?,
+            Handle::Postgres(lease, _) => lease.connection()?.script(sql).await?,
+        }
+        session.failed = false;
+        Ok(())
     }
 
     /// The statement counts as failed until it is seen to succeed.
@@ -102,14 +98,24 @@ impl Sql for Tx {
     fn execute<'a>(&'a self, sql: &'a str, args: Vec<Value>) -> BoxFuture<'a, Result<u64>> {
         Box::pin(async move {
             let mut session = self.attempt().await?;
-            session.connection().execute(sql, args).await.inspect(|_| session.failed = false)
+            let outcome = match &mut session.handle {
+                Handle::Sqlite(turn) => {
+                    Connection::Sqlite(turn.connection()).execute(sql, args).await
+                }
+                Handle::Postgres(lease, _) => lease.execute(sql, args).await,
+            };
+            outcome.inspect(|_| session.failed = false)
         })
     }
 
     fn all<'a>(&'a self, sql: &'a str, args: Vec<Value>) -> BoxFuture<'a, Result<Vec<Row>>> {
         Box::pin(async move {
             let mut session = self.attempt().await?;
-            session.connection().all(sql, args).await.inspect(|_| session.failed = false)
+            let outcome = match &mut session.handle {
+                Handle::Sqlite(turn) => Connection::Sqlite(turn.connection()).all(sql, args).await,
+                Handle::Postgres(lease, _) => lease.all(sql, args).await,
+            };
+            outcome.inspect(|_| session.failed = false)
         })
     }
 }

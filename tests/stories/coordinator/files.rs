@@ -108,7 +108,7 @@ async fn objects_go_when_they_expire_are_erased_or_lose_their_project() {
     let runner = server.runner(Kind::Modern).await;
     let (kept, expiring, erased) =
         (runner.start().await, runner.start().await, runner.start().await);
-    let brief = ArtifactUpload { expire_in: Some("4 seconds".into()), ..ArtifactUpload::default() };
+    let brief = ArtifactUpload { expire_in: Some("7 seconds".into()), ..ArtifactUpload::default() };
     upload_as(&kept, &brief, b"kept").await;
     app.api.post(&format!("/jobs/{}/artifacts/keep", kept.id()), Value::Null).await;
     upload_as(&expiring, &brief, b"expiring").await;

@@ -2,7 +2,7 @@
 
 use ci_proto::JobStatus::{Running, Success, WaitingForRunnerAck};
 use ci_tests::sim::{Fleet, Kind, Work};
-use ci_tests::{Coordinator, CoordinatorConfig, Postgres, Redis, S3, available, until};
+use ci_tests::{Api, Coordinator, CoordinatorConfig, Postgres, Redis, Relay, S3, available, until};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -162,6 +162,34 @@ async fn while_postgres_is_away_runners_get_503_and_afterwards_carry_on() {
     until("the result to be taken", async || job.succeed().await.status() == 200).await;
     app.wait_for_pipeline(pipeline, "success").await;
     assert_eq!(app.log(job.id()).await, "before after");
+}
+
+#[tokio::test]
+async fn a_replica_cut_off_from_postgres_is_not_ready_and_blocks_no_other() {
+    if !available(&["initdb"]) {
+        return;
+    }
+    let mut database = url::Url::parse(&Postgres::shared().await.database().await).unwrap();
+    let (relay, volume) = (Relay::to(database.port().unwrap()).await, tempfile::tempdir().unwrap());
+    let start = |url: &url::Url| {
+        Coordinator::config()
+            .args(&["--database-url", url.as_str()])
+            .data_dir(volume.path())
+            .start()
+    };
+    let healthy = start(&database).await;
+    database.set_port(Some(relay.address().port())).unwrap();
+    let mut cut_off = start(&database).await;
+    let app = cut_off.project("team/app").await;
+    let pipeline = app.run(&jobs(2)).await;
+
+    relay.partition();
+    assert!(!Api::new(&cut_off.url()).is_ok("/-/readiness").await);
+    healthy.runner(Kind::Modern).await.run("").await;
+    relay.heal();
+    cut_off.ready().await;
+    cut_off.runner(Kind::Modern).await.run("").await;
+    app.wait_for_pipeline(pipeline, "success").await;
 }
 
 #[tokio::test]

@@ -60,7 +60,7 @@ async fn each_system_id_is_a_manager() {
 
 #[tokio::test]
 async fn a_token_can_be_renewed_until_it_expires() {
-    let server = Coordinator::config().args(&["--runner-token-lifetime", "4s"]).start().await;
+    let server = Coordinator::config().args(&["--runner-token-lifetime", "7s"]).start().await;
     let (client, old) =
         (Client::new(http(), &server.url()), server.runner_token(Value::Null).await);
     let new: RunnerCredentials = client.reset_token(&old).await.unwrap().json().unwrap();

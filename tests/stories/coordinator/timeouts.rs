@@ -23,7 +23,7 @@ async fn a_job_past_its_timeout_fails_and_a_waiting_one_spends_none() {
 
 #[tokio::test]
 async fn a_silent_job_ends_and_one_that_logs_runs_on() {
-    let (server, app, _) = pending(&["--silence-timeout", "3s"], &jobs(3)).await;
+    let (server, app, _) = pending(&["--silence-timeout", "6s"], &jobs(3)).await;
     let runner = server.runner(Kind::Modern).await;
     let (mut lively, canceling, silent) =
         (runner.start().await, runner.start().await, runner.start().await);

@@ -37,10 +37,10 @@ async fn either_feature_opts_in_and_other_runners_see_no_change() {
 
 #[tokio::test]
 async fn keep_alives_outlast_the_ack_timeout_and_acceptance_starts_the_clock() {
-    let (server, app, _) = pending(&["--ack-timeout", "3s"], &jobs(2)).await;
+    let (server, app, _) = pending(&["--ack-timeout", "5s"], &jobs(2)).await;
     let runner = server.runner(Kind::Negotiating).await;
     let (by_put, by_post) = (runner.take().await, runner.take().await);
-    stays("both jobs waiting", Duration::from_secs(5), async || {
+    stays("both jobs waiting", Duration::from_secs(7), async || {
         expect(by_put.keep_alive().await, 200, Waiting);
         by_post.provision(ProvisioningStatus::Pending).await.job_status() == Some(Waiting)
     })
@@ -52,7 +52,7 @@ async fn keep_alives_outlast_the_ack_timeout_and_acceptance_starts_the_clock() {
     let shown = app.job(by_put.id()).await;
     let started_at: jiff::Timestamp = shown["started_at"].as_str().unwrap().parse().unwrap();
     assert!(started_at.as_millisecond() >= before);
-    assert!(shown["preparation_duration"].as_f64().unwrap() >= 5.0, "{shown}");
+    assert!(shown["preparation_duration"].as_f64().unwrap() >= 7.0, "{shown}");
 }
 
 #[tokio::test]
@@ -149,10 +149,10 @@ async fn silence_fails_the_job_and_a_late_acceptance_is_a_conflict() {
 
 #[tokio::test]
 async fn the_ack_timeout_starts_afresh_when_the_server_does() {
-    let (mut server, app, _) = pending(&["--ack-timeout", "4s"], &jobs(1)).await;
+    let (mut server, app, _) = pending(&["--ack-timeout", "6s"], &jobs(1)).await;
     let job = server.runner(Kind::Negotiating).await.take().await;
     server.kill();
-    tokio::time::sleep(Duration::from_secs(4)).await;
+    tokio::time::sleep(Duration::from_secs(6)).await;
     server.restart().await;
     let is_waiting = async || app.job(job.id()).await["status"] == "waiting_for_runner_ack";
     stays("the job waiting", Duration::from_secs(1), is_waiting).await;
