@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use axum::extract::Request;
 use axum::response::Response;
+use ci_proto::daemon::message;
 use ci_proto::{Token, header};
 use http::{HeaderValue, StatusCode};
 
@@ -85,8 +86,12 @@ fn token(request: &Request) -> Option<Token> {
 }
 
 fn answer(fits: bool, size: u64, standing: Standing, interval: Option<Duration>) -> Response {
-    let status = if fits { StatusCode::ACCEPTED } else { StatusCode::RANGE_NOT_SATISFIABLE };
-    let mut response = wire::job_answer(status, wire::name(standing));
+    let mut response = if fits {
+        wire::job_answer(StatusCode::ACCEPTED, wire::name(standing))
+    } else {
+        let refusal = message(StatusCode::RANGE_NOT_SATISFIABLE, "416 Range Not Satisfiable");
+        wire::with_status(refusal, wire::name(standing))
+    };
     let headers = response.headers_mut();
     headers.extend(
         HeaderValue::try_from(header::range(size)).map(|range| (http::header::RANGE, range)),
