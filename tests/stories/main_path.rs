@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use ci_proto::JobId;
 use ci_tests::{
-    Coordinator, Launch, Project, coordinator_bin, router_bin, run,
+    Coordinator, Launch, Project, coordinator_bin, router_bin,
     shell::ShellRunner,
     sim::{Fleet, Kind, Work},
     stays, until,
@@ -189,7 +189,8 @@ async fn the_demo_shows_shorter_waits_for_the_small_teams() {
     let demo = Launch::new(env!("CARGO_BIN_EXE_ci-demo"))
         .env("E2E_ROUTER_BIN", router_bin())
         .env("E2E_COORDINATOR_BIN", coordinator_bin());
-    let output = run(&mut demo.command().into()).await;
+    // The demo has a time limit of its own.
+    let output = tokio::process::Command::from(demo.command()).output().await.unwrap();
     let text = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success(), "{text}{}", String::from_utf8_lossy(&output.stderr));
     assert!(text.contains("Dashboard: http://127.0.0.1:"), "{text}");

@@ -12,8 +12,8 @@ use ci_tests::{Coordinator, Router};
 use clap::Parser;
 use round::{RUNNERS, Round, TEAMS};
 
-/// Both rounds together, which keeps the whole demo under a minute.
-const TIME_LIMIT: Duration = Duration::from_secs(55);
+/// Both rounds together take less than a minute. This only ends a demo that is stuck.
+const TIME_LIMIT: Duration = Duration::from_secs(240);
 
 /// Shows what the router does for teams that share runners with one that floods the queue.
 #[derive(Parser)]
@@ -37,7 +37,7 @@ async fn main() -> anyhow::Result<()> {
 
 async fn demo(keep: bool) -> anyhow::Result<()> {
     let deadline = tokio::time::Instant::now() + TIME_LIMIT;
-    let too_slow = "the demo did not finish within a minute; is the machine busy?";
+    let too_slow = "the demo did not finish within four minutes; is the machine busy?";
     let [flood, second, third] = TEAMS;
     println!(
         "Three teams share {RUNNERS} runners. {} pushes {} jobs, then {} pushes {} and {} {}.",

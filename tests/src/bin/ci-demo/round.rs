@@ -15,12 +15,12 @@ pub const RUNNERS: usize = 4;
 
 /// In the order that they push.
 pub const TEAMS: [Team; 3] = [
-    Team { name: "data", jobs: 48 },
-    Team { name: "web", jobs: 4 },
-    Team { name: "mobile", jobs: 4 },
+    Team { name: "data", jobs: 32 },
+    Team { name: "web", jobs: 3 },
+    Team { name: "mobile", jobs: 3 },
 ];
 
-const TEST_SCRIPT: &str = "echo \"Testing shard $CI_NODE_INDEX of $CI_NODE_TOTAL\"\nsleep 0.5\n";
+const TEST_SCRIPT: &str = "echo \"Testing shard $CI_NODE_INDEX of $CI_NODE_TOTAL\"\nsleep 1\n";
 
 #[derive(Clone, Copy)]
 pub struct Team {
@@ -63,7 +63,7 @@ impl Round {
         let (started, bars) = (std::time::Instant::now(), progress_bars()?);
         let mut waits = vec![Vec::new(); TEAMS.len()];
         while bars.iter().any(|bar| !bar.is_finished()) {
-            tokio::time::sleep(Duration::from_millis(300)).await;
+            tokio::time::sleep(Duration::from_millis(500)).await;
             for (index, project) in self.projects().enumerate() {
                 let (team, bar) = (TEAMS[index], &bars[index]);
                 if bar.is_finished() {
