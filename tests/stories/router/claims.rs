@@ -6,7 +6,7 @@ use ci_proto::JobStatus::{Pending, Running, Success, WaitingForRunnerAck};
 use ci_tests::{
     DEADLINE,
     fake::{Endpoint, FakeGitLab, Fault, JobSpec, Options},
-    sim::Kind,
+    sim::{Fleet, Kind, Work},
     stays, until, wait_for_within,
 };
 use futures_util::future::join_all;
@@ -124,4 +124,18 @@ async fn an_unreadable_payload_does_not_stop_the_others() {
     runner.run("").await;
     runner.run("").await;
     gitlab.wait_for_count(2, Success).await;
+}
+
+#[tokio::test]
+async fn max_held_bounds_the_jobs_that_cannot_run_and_status_says_so() {
+    let gitlab = FakeGitLab::two_phase().await;
+    gitlab.add_jobs(10, JobSpec::new("team/app").tags(&["gpu"]));
+    let config = gitlab.router().upstream("lookahead = 2\nmax_held = 6").group("tags = ['linux']");
+    let router = config.start().await;
+    let _idle = Fleet::start(&[router.url()], &router.token(), Work::by(2));
+    until("status to name the limit", async || {
+        String::from_utf8_lossy(&router.cli(&["status"]).await.stdout).contains("max_held")
+    })
+    .await;
+    stays("six jobs are held", A_WHILE / 2, async || gitlab.count(Pending) == 4).await;
 }

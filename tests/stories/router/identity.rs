@@ -5,7 +5,7 @@ use std::{fs, time::Duration};
 use ci_proto::{RegisterRequest, RunnerCredentials, Token, VerifyRequest};
 use ci_tests::{
     Api, Launch, Port,
-    fake::{Endpoint, FakeGitLab, Options},
+    fake::{Endpoint, FakeGitLab, Fault, JobSpec, Options},
     router_bin,
     sim::{Kind, SimRunner},
     until,
@@ -37,6 +37,7 @@ async fn identity_calls_are_answered_by_the_router() {
     ] {
         let credentials: RunnerCredentials = answer.json().unwrap();
         assert_eq!((answer.status().as_u16(), credentials.token), (status, token.clone()));
+        assert!(status != 200 || credentials.id != 0, "`register` with a glrt- token needs an id");
     }
     assert_eq!(client.unregister_manager(&token, "s_1").await.unwrap().status(), 204);
     assert_eq!(client.unregister(&token).await.unwrap().status(), 204);
@@ -52,7 +53,7 @@ async fn identity_calls_are_answered_by_the_router() {
 
 #[tokio::test]
 async fn an_expiring_token_is_rotated_and_the_new_one_survives_a_crash() {
-    let lifetime = Some(Duration::from_secs(12));
+    let lifetime = Some(Duration::from_secs(20));
     let gitlab =
         FakeGitLab::start(Options { token_lifetime: lifetime, ..Options::default() }).await;
     let first = gitlab.token();
@@ -69,7 +70,7 @@ async fn an_expiring_token_is_rotated_and_the_new_one_survives_a_crash() {
 
 #[tokio::test]
 async fn with_no_file_runners_change_only_their_url_and_their_token_outlives_a_rotation() {
-    let lifetime = Some(Duration::from_secs(6));
+    let lifetime = Some(Duration::from_secs(16));
     let gitlab =
         FakeGitLab::start(Options { token_lifetime: lifetime, ..Options::default() }).await;
     let (port, token) = (Port::reserve(), gitlab.token());
@@ -87,13 +88,13 @@ async fn with_no_file_runners_change_only_their_url_and_their_token_outlives_a_r
 #[tokio::test]
 async fn no_secret_is_in_the_log_the_metrics_or_the_data_folder() {
     let gitlab = FakeGitLab::two_phase().await;
-    let spec = ci_tests::fake::JobSpec::new("team/app").variable("PASSWORD", "correct-horse");
+    let spec = JobSpec::new("team/app").variable("PASSWORD", "correct-horse");
     let ids = gitlab.add_jobs(2, spec);
     let router = gitlab.router().upstream(super::CHATTY).env("CI_ROUTER_LOG_LEVEL", "debug");
     let mut router = router.journal().start().await;
     super::wait_until_held(&gitlab, &ids).await;
     let mut job = router.runner(Kind::Modern).start().await;
-    gitlab.inject(ci_tests::fake::Fault::status(502));
+    gitlab.inject(Fault::status(502));
     assert_eq!(job.log("a private log line\n").await.status(), 202);
 
     let mut visible = vec![router.admin().text("/metrics").await, router.log()];

@@ -117,3 +117,20 @@ async fn descriptors_and_memory_stay_flat_while_500_logs_get_429() {
     gitlab.wait_for_count(500, Success).await;
     assert!(jobs.iter().all(|job| gitlab.job(job.id()).log == job.sent()));
 }
+
+#[tokio::test]
+async fn a_chatty_job_stays_below_the_limit_on_its_log_calls() {
+    let gitlab = FakeGitLab::stock().await;
+    let id = gitlab.add_job("team/app");
+    let router = gitlab.router().start().await;
+    let mut job = router.runner(Kind::Modern).start().await;
+    for line in 0..250 {
+        assert_eq!(job.log(format!("{line}\n")).await.status(), 202);
+    }
+    job.complete("").await;
+
+    assert_eq!(gitlab.wait_for(id, Success).await.log, job.sent());
+    let calls = gitlab.calls_to(Endpoint::Trace);
+    let minute = calls.iter().filter(|call| call.at - calls[0].at < Duration::from_secs(60));
+    assert!(minute.count() < 200, "GitLab allows 200 a minute");
+}

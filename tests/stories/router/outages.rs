@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use ci_proto::JobStatus::{Running, Success};
+use ci_proto::JobStatus::{Failed, Running, Success};
 use ci_tests::{
-    fake::{Endpoint, FakeGitLab, Fault},
+    Coordinator,
+    fake::{Endpoint, FakeGitLab, Fault, Options},
     sim::{Fleet, Kind, Work},
     stays, until,
 };
@@ -128,4 +129,42 @@ async fn a_router_that_starts_during_an_outage_serves_and_recovers() {
     assert_eq!(runner.poll().await.status(), 204);
     gitlab.recover();
     runner.run("").await;
+}
+
+#[tokio::test]
+async fn a_job_finishes_while_a_real_server_hangs_and_then_dies() {
+    let mut server = Coordinator::start().await;
+    let router = server.router().await.start().await;
+    let app = server.project("team/app").await;
+    app.run("test: { script: 'true' }").await;
+    let mut job = router.runner(Kind::Modern).start().await;
+    job.log("up\n").await;
+
+    server.pause();
+    assert_eq!(job.log("hanging\n").await.status(), 202);
+    server.kill();
+    job.complete("dead\n").await;
+
+    server.restart().await;
+    app.wait_for_job(job.id(), "success").await;
+    assert_eq!(app.log(job.id()).await, "up\nhanging\ndead\n");
+}
+
+#[tokio::test]
+async fn a_result_that_the_outage_made_too_late_is_counted_and_logged() {
+    let ack_timeout = Duration::from_secs(4);
+    let gitlab =
+        FakeGitLab::start(Options { two_phase: true, ack_timeout, ..Options::default() }).await;
+    let id = gitlab.add_job("team/app");
+    let router = gitlab.router().upstream(CHATTY).start().await;
+    let mut job = router.runner(Kind::Modern).take().await;
+    gitlab.inject(Fault::status(502));
+    job.complete("in vain\n").await;
+    gitlab.wait_for(id, Failed).await;
+
+    gitlab.recover();
+    let lost = async |what| router.metric(&format!("ci_router_lost_{what}_total"), &[]).await;
+    until("the loss to be counted", async || lost("results").await == 1.0).await;
+    assert_eq!(lost("log_bytes").await, 8.0);
+    router.wait_for_log("log_bytes=8").await;
 }
