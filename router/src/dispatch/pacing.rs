@@ -19,6 +19,8 @@ pub(crate) struct Pacing {
     pub in_flight: usize,
     pub not_before: Time,
     last_update: Option<String>,
+    /// The value that the latest request carried.
+    sent: Option<String>,
     scanned_at: Time,
     /// Claims in a row that brought a job.
     streak: usize,
@@ -45,6 +47,7 @@ impl Pacing {
         if self.last_update.is_none() {
             self.scanned_at = now;
         }
+        self.sent.clone_from(&self.last_update);
         self.last_update.clone()
     }
 
@@ -69,8 +72,13 @@ impl Pacing {
             ClaimEnd::Empty { last_update } => {
                 self.failures = 0;
                 // No value, or a new one, may mean that work has just arrived.
-                let unchanged = last_update.is_some() && last_update == self.last_update;
+                let unchanged = last_update.is_some() && last_update == self.sent;
                 self.last_update = last_update.or(self.last_update.take());
+                // Requests that went out together run dry together, and count as one.
+                if self.in_flight > 0 {
+                    self.streak = 0;
+                    return;
+                }
                 self.quick_repeats =
                     if took >= interval { 0 } else { self.quick_repeats.saturating_add(1) };
                 let at_once = may_park && !unchanged && self.quick_repeats <= QUICK_REPEATS;
@@ -124,6 +132,20 @@ mod tests {
             empty(&mut pacing, Some(&requests.to_string()), Time(1));
         }
         assert_eq!((requests, pacing.not_before), (4, Time(1001)));
+    }
+
+    #[test]
+    fn the_end_of_a_burst_is_followed_at_once_by_one_long_poll() {
+        let mut pacing = Pacing { streak: 8, ..Pacing::default() };
+        (0..8).for_each(|_| drop(pacing.start(true, Time(1))));
+        for _ in 0..8 {
+            assert!(!pacing.is_ready(8, Time(1)));
+            empty(&mut pacing, Some("a"), Time(1));
+        }
+        assert!(pacing.is_ready(8, Time(1)));
+        assert_eq!(pacing.start(true, Time(1)).as_deref(), Some("a"));
+        empty(&mut pacing, Some("a"), Time(1));
+        assert!(!pacing.is_ready(8, Time(1)), "a server that does not hold the poll gets a pause");
     }
 
     #[test]
