@@ -80,6 +80,8 @@ fn completions(shell: clap_complete::Shell) -> Result<ExitCode> {
     // Through a buffer, because the generator panics when a pipe is closed.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "ci-coordinator", &mut script);
-    std::io::Write::write_all(&mut std::io::stdout(), &script)?;
+    // The bash generator spells a name with a dash in two ways, and then completes no flag.
+    let script = String::from_utf8(script)?.replace("ci__subcmd__coordinator", "ci__coordinator");
+    std::io::Write::write_all(&mut std::io::stdout(), script.as_bytes())?;
     Ok(ExitCode::SUCCESS)
 }

@@ -15,4 +15,5 @@ mod projects;
 mod router;
 mod router_replicas;
 mod scheduling;
+mod settings;
 mod simulate;

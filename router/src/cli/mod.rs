@@ -119,7 +119,8 @@ fn execute(command: Command, policy: Option<PolicyFactory>) -> anyhow::Result<()
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "ci-router", &mut script);
-            print(&String::from_utf8_lossy(&script))
+            // The bash generator spells a name with a dash in two ways, and then completes no flag.
+            print(&String::from_utf8_lossy(&script).replace("ci__subcmd__router", "ci__router"))
         }
     }
 }

@@ -135,7 +135,7 @@ pub(super) fn parse_name(text: &str) -> Result<Arc<str>, String> {
     if is_plain && (1..=64).contains(&text.len()) {
         Ok(text.into())
     } else {
-        Err("expected 1 to 64 letters, digits, dots, dashes and underscores".to_owned())
+        Err("expected 1 to 64 ASCII letters, digits, dots, dashes and underscores".to_owned())
     }
 }
 
