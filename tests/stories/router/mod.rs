@@ -7,7 +7,7 @@ mod held_jobs;
 mod identity;
 mod limits;
 mod offers;
-mod official_runner;
+pub mod official_runner;
 mod outages;
 mod relaying;
 mod restarts;

@@ -14,13 +14,13 @@ use url::Url;
 
 use super::identity::assert_identity_untouched;
 
-struct OfficialRunner {
+pub struct OfficialRunner {
     program: PathBuf,
     home: TempDir,
 }
 
 impl OfficialRunner {
-    fn find() -> Option<Self> {
+    pub fn find() -> Option<Self> {
         let Some(program) = env::var_os("GITLAB_RUNNER_BIN").filter(|path| !path.is_empty()) else {
             skip("GITLAB_RUNNER_BIN is not set");
             return None;
@@ -28,7 +28,7 @@ impl OfficialRunner {
         Some(Self { program: program.into(), home: tempfile::tempdir().unwrap() })
     }
 
-    fn launch(&self, command: &str) -> Launch {
+    pub fn launch(&self, command: &str) -> Launch {
         let launch = Launch::new(&self.program).arg(command).arg("--config").arg(self.config());
         // Its scripts call it by name to move artifacts.
         let mut path = vec![self.program.parent().unwrap().to_owned()];
@@ -59,10 +59,14 @@ impl OfficialRunner {
 
     /// With a file written by hand, as for a runner that was created on the server.
     fn start_with(&self, url: &Url, token: &Token) -> Process {
+        self.configure(url, token, "");
+        self.start()
+    }
+
+    pub fn configure(&self, url: &Url, token: &Token, more: &str) {
         let token = token.expose();
         let entry = format!("[[runners]]\nurl = '{url}'\ntoken = '{token}'\nexecutor = 'shell'\n");
-        fs::write(self.config(), format!("check_interval = 1\n{entry}")).unwrap();
-        self.start()
+        fs::write(self.config(), format!("check_interval = 1\n{entry}{more}")).unwrap();
     }
 }
 
