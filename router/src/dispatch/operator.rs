@@ -112,6 +112,12 @@ impl Scope {
         }
     }
 
+    fn title(&self) -> String {
+        let text = self.to_string();
+        let mut letters = text.chars();
+        letters.next().map(|first| first.to_ascii_uppercase()).into_iter().chain(letters).collect()
+    }
+
     fn held(&self) -> &'static str {
         if matches!(self, Scope::Group(_) | Scope::Host(_)) { "drained" } else { "paused" }
     }
@@ -197,7 +203,7 @@ impl Dispatcher {
             }
         }
         self.apply_holds(now);
-        Ok(format!("The {scope} is {}. {remark}", scope.held()))
+        Ok(format!("{} is {}. {remark}", scope.title(), scope.held()))
     }
 
     /// Shares and hosts come and go, so one that is not here now may still be meant.
@@ -236,7 +242,8 @@ impl Dispatcher {
         };
         self.apply_holds(now);
         format!(
-            "The {scope} {} {}.",
+            "{} {} {}.",
+            scope.title(),
             if was_held { "is no longer" } else { "was not" },
             scope.held()
         )

@@ -97,7 +97,7 @@ impl Client {
                 bail!("{place} does not accept this admin token")
             }
             (StatusCode::UNAUTHORIZED, ..) => {
-                bail!("{place} needs a token; set CI_ROUTER_ADMIN_TOKEN or --config")
+                bail!("{place} needs a token; set CI_ROUTER_ADMIN_TOKEN or --admin-token-file")
             }
             // The runners' listener, like GitLab, starts its messages with the status.
             (_, _, Some(message)) if !message.starts_with(status.as_str()) => bail!(message),
@@ -111,12 +111,10 @@ pub(super) fn decode<T: DeserializeOwned>(answer: Value) -> Result<T> {
         .context("cannot read the router's answer; if it is another version, try --json")
 }
 
-/// The operator may be unable to read the upstreams' token files, and needs none of them.
+/// The operator may lack the upstreams' token files and the secret key, and needs none of them.
 fn read_settings(path: String) -> Result<Settings> {
     let source = Source::file(path);
-    Ok(source.load().or_else(|_| {
-        source.load_offline().map(|settings| Settings { admin_token: None, ..settings })
-    })?)
+    Ok(source.load().or_else(|_| source.load_offline())?)
 }
 
 fn parse_url(text: &str) -> Result<Url> {
