@@ -12,7 +12,7 @@ impl Scheduler {
         if self.is_paused(upstream) {
             return 0;
         }
-        let counts = |key: &LaneKey| &*key.upstream == upstream && !key.access.groups.is_empty();
+        let counts = |key: &LaneKey| &*key.upstream == upstream;
         self.tree
             .startable()
             .filter(|&(id, _)| counts(&self.lanes[id].key))

@@ -3,7 +3,7 @@
 use super::{Queued, Scheduler, Waiting};
 use crate::model::{JobKey, Runner, Ticket, Time};
 use crate::policy::fleet::{Access, GroupId};
-use crate::policy::lanes::{LaneKey, Tier};
+use crate::policy::lanes::{LaneId, LaneKey, Tier};
 use crate::policy::placement::{misfit, share_path};
 use crate::policy::tree::ShareId;
 
@@ -17,10 +17,15 @@ impl Scheduler {
         let key = job.ticket.key;
         let (lane, moves_at) = self.lane_for(&job, share, now);
         let lane = self.lanes.join(lane);
-        self.tree.insert(share, lane, job.place(), now);
+        self.tree.insert(share, self.if_placeable(lane), job.place(), now);
         self.settle(share, now);
         self.moves.extend(moves_at.map(|at| (at, key)));
         self.queued.insert(key, Queued { job, share, lane, moves_at });
+    }
+
+    /// A lane that leads to no group is left out of the tree, where each start would have to rank it again.
+    fn if_placeable(&self, lane: LaneId) -> Option<LaneId> {
+        (!self.lanes[lane].key.access.groups.is_empty()).then_some(lane)
     }
 
     pub(super) fn settle(&mut self, share: ShareId, now: Time) {
@@ -34,7 +39,7 @@ impl Scheduler {
         if let Some(at) = moves_at {
             self.moves.remove(&(at, key));
         }
-        self.tree.remove(share, lane, job.place(), now);
+        self.tree.remove(share, self.if_placeable(lane), job.place(), now);
         self.lanes.leave(lane);
         Some((job, share))
     }

@@ -69,13 +69,18 @@ impl Share {
 }
 
 impl Tree {
-    pub fn insert(&mut self, id: ShareId, lane: LaneId, place: Place, now: Time) {
-        self.share_mut(id).queue_mut(lane).jobs.insert(place);
+    /// A job with no lane is counted, but never chosen.
+    pub fn insert(&mut self, id: ShareId, lane: Option<LaneId>, place: Place, now: Time) {
+        if let Some(lane) = lane {
+            self.share_mut(id).queue_mut(lane).jobs.insert(place);
+        }
         self.change_lineage(id, now, |share| share.queued += 1);
     }
 
-    pub fn remove(&mut self, id: ShareId, lane: LaneId, place: Place, now: Time) {
-        self.share_mut(id).queue_mut(lane).jobs.remove(&place);
+    pub fn remove(&mut self, id: ShareId, lane: Option<LaneId>, place: Place, now: Time) {
+        if let Some(lane) = lane {
+            self.share_mut(id).queue_mut(lane).jobs.remove(&place);
+        }
         self.change_lineage(id, now, |share| share.queued -= 1);
     }
 
