@@ -1,7 +1,7 @@
 //! Reading refs, and moving them by compare-and-swap.
 
 use std::fmt::Write;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +9,7 @@ use super::names::{is_hex, is_well_formed};
 use super::{GitError, RefKind, Repository, Sha, Signature};
 
 /// Git holds a ref's lock for milliseconds. One this old was left by a process that died.
-const STALE_LOCK: Duration = Duration::from_secs(30);
+pub(super) const STALE_LOCK: Duration = Duration::from_secs(20);
 
 /// A branch or a tag.
 #[derive(Clone, Debug)]
@@ -182,30 +182,38 @@ impl Repository {
                 .outlive_caller()
                 .run()
         };
-        let mut result = run().await;
-        if result.is_err() && self.remove_stale_locks(names).await {
-            result = run().await;
-        }
-        match result {
-            Err(GitError::Failed { stderr, .. }) if is_lost_race(&stderr) => {
-                Err(GitError::RefMoved(names.join(", ")))
+        // Git itself waits a while for a lock. Asking again outlasts one that a crash has just left.
+        let deadline = Instant::now() + STALE_LOCK * 2;
+        loop {
+            match run().await {
+                Err(GitError::Failed { stderr, .. })
+                    if is_locked(&stderr) && Instant::now() < deadline =>
+                {
+                    self.remove_stale_locks(names).await;
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+                Err(GitError::Failed { stderr, .. }) if is_lost_race(&stderr) => {
+                    return Err(GitError::RefMoved(names.join(", ")));
+                }
+                result => return result,
             }
-            result => result,
         }
     }
 
-    async fn remove_stale_locks(&self, names: &[&str]) -> bool {
-        let mut removed = false;
-        for name in names.iter().chain(&["packed-refs", "HEAD"]) {
-            let lock = self.path.join(format!("{name}.lock"));
+    async fn remove_stale_locks(&self, names: &[&str]) {
+        let locks = names.iter().chain(&["packed-refs", "HEAD"]).map(|name| format!("{name}.lock"));
+        // Git writes the packed refs to a file of their own, which then acts as a second lock.
+        let locks: Vec<String> = locks.chain(["packed-refs.new".to_owned()]).collect();
+        for lock in locks {
+            let lock = self.path.join(lock);
             let modified =
                 tokio::fs::metadata(&lock).await.and_then(|metadata| metadata.modified());
-            if modified.is_ok_and(|time| time.elapsed().is_ok_and(|age| age > STALE_LOCK)) {
-                tracing::warn!(path = %lock.display(), "removing a lock that a crash left behind");
-                removed |= tokio::fs::remove_file(&lock).await.is_ok();
+            let is_stale =
+                modified.is_ok_and(|time| time.elapsed().is_ok_and(|age| age > STALE_LOCK));
+            if is_stale && tokio::fs::remove_file(&lock).await.is_ok() {
+                tracing::warn!(path = %lock.display(), "removed a lock that a crash left behind");
             }
         }
-        removed
     }
 
     async fn first_ref(&self, kinds: &[RefKind], name: &str) -> Result<Option<Ref>, GitError> {
@@ -226,6 +234,10 @@ impl Repository {
         let fields: Vec<&str> = text.split('\0').collect();
         Ok(fields.as_chunks().0.iter().filter_map(parse_ref).collect())
     }
+}
+
+fn is_locked(stderr: &str) -> bool {
+    stderr.contains(": File exists")
 }
 
 fn is_lost_race(stderr: &str) -> bool {

@@ -86,11 +86,12 @@ async fn refs_move_only_from_the_expected_value() {
 }
 
 #[tokio::test]
-async fn a_lock_left_by_a_crash_does_not_block_a_branch_for_ever() {
+async fn a_lock_left_by_a_crash_delays_the_next_update_and_does_not_fail_it() {
     let (_folder, repo) = repository().await;
     let first = commit(&repo, None, "a", "1").await;
     let lock = std::fs::File::create(repo.path.join("refs/heads/main.lock")).unwrap();
-    lock.set_modified(SystemTime::now() - Duration::from_secs(600)).unwrap();
+    // Still too young to remove when git first gives up.
+    lock.set_modified(SystemTime::now() - refs::STALE_LOCK + Duration::from_secs(7)).unwrap();
 
     repo.update_refs(&[RefChange::branch("main", None, Some(first))]).await.unwrap();
 }

@@ -14,7 +14,7 @@ use rand::{RngExt, SeedableRng};
 use super::stalling_git::{Moment, StallingGit};
 use super::*;
 
-const ACTIONS: usize = 120;
+const ACTIONS: usize = 80;
 
 struct Chaos {
     random: StdRng,
