@@ -96,7 +96,7 @@ pub async fn list(visit: &Visit, path: &str) -> ApiResult {
     let options = [("opened", "Open"), ("merged", "Merged"), ("closed", "Closed"), ("all", "All")];
     let (state, states) = views::choices(visit, "state", &options)?;
     let query = store::merge_requests::Query {
-        project_id: project.id,
+        project_id: Some(project.id),
         state: State::parse(state),
         order: Order::default(),
         ..Default::default()
