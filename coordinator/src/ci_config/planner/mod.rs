@@ -79,7 +79,13 @@ impl Planner<'_> {
         }
         let name =
             workflow.name.as_ref().map(|name| session.masked(&environs.scope().expand(name)));
-        let name = name.map(|name| name.trim().chars().take(MAX_NAME_CHARS).collect::<String>());
+        let name = name.map(|name| {
+            name.replace(char::is_control, " ")
+                .trim()
+                .chars()
+                .take(MAX_NAME_CHARS)
+                .collect::<String>()
+        });
         plan.name = name.filter(|name| !name.is_empty());
 
         let selected = self.select(&environs)?;
@@ -174,10 +180,19 @@ impl Planner<'_> {
             }
         }
         job.tags = tags;
-        if let Some(environment) = &mut job.environment {
-            environment.name = checked(scope.expand(&environment.name), "environment name")?;
+        if let Some(mut environment) = job.environment.take() {
+            environment.name = scope.expand(&environment.name);
             environment.deployment_tier =
-                environment.deployment_tier.as_ref().map(|tier| scope.expand(tier));
+                environment.deployment_tier.map(|tier| scope.expand(&tier));
+            if environment.name.trim().is_empty() {
+                let message =
+                    format!("{} job: its environment name is empty once expanded", job.name);
+                self.session
+                    .warn(Problem::new(at, message).suggest("the job runs with no environment"));
+            } else {
+                environment.name = checked(environment.name, "environment name")?;
+                job.environment = Some(environment);
+            }
         }
         let group = job.resource_group.as_ref().map(|group| scope.expand(group));
         let group = group.filter(|group| !group.is_empty());

@@ -205,6 +205,12 @@ job:
 }
 
 #[test]
+fn an_environment_whose_name_expands_to_nothing_does_not_fail_the_pipeline() {
+    let plan = plan("job: {script: x, environment: $UNSET}");
+    assert_eq!((plan.jobs[0].environment.is_some(), plan.warnings.len()), (false, 1));
+}
+
+#[test]
 fn retry_covers_the_reasons_and_codes_that_it_lists() {
     let retry = |value: &str| job(&format!("job: {{script: x, retry: {value}}}")).retry.unwrap();
     assert!(retry("2").covers("anything", None));
