@@ -77,9 +77,10 @@ async fn dotenv(app: &App, file: &Artifact) -> Result<Vec<u8>> {
     Ok(report)
 }
 
-/// `artifacts:access` narrows which people may download. Jobs get their dependencies regardless.
+/// `artifacts:access` narrows who may download. The project's own jobs get their dependencies
+/// regardless, and any other job counts as its user.
 pub async fn authorize(app: &App, caller: &Caller, project: &Project, job: &Job) -> Result<()> {
-    if matches!(caller, Caller::Job(_)) {
+    if matches!(caller, Caller::Job(asking) if asking.project_id == project.id) {
         return Ok(());
     }
     let least = match store::processing::spec(&app.db, job.id).await?.runner.artifacts_access {
@@ -88,7 +89,8 @@ pub async fn authorize(app: &App, caller: &Caller, project: &Project, job: &Job)
         ArtifactsAccess::Maintainer => Some(Role::Maintainer),
         ArtifactsAccess::None => None,
     };
-    let role = access::role_in_project(app, caller.user().ok(), project).await?;
+    let user = access::acting_user(app, caller).await?;
+    let role = access::role_in_project(app, user.as_ref(), project).await?;
     if least.is_none() || role < least {
         bail!(ApiError::forbidden_because("the job's artifacts:access does not allow it"));
     }

@@ -115,6 +115,11 @@ impl Job {
         !self.bridge && matches!(self.status, WaitingForRunnerAck | Running | Canceling)
     }
 
+    /// A job that never waited for its runner's acceptance started the moment it was assigned.
+    pub fn was_accepted_since(&self, time: i64) -> bool {
+        self.started_at != self.assigned_at && self.started_at.is_some_and(|start| start >= time)
+    }
+
     pub fn effective_timeout_seconds(&self) -> i64 {
         self.timeout_seconds.min(self.runner_timeout_seconds.unwrap_or(i64::MAX))
     }

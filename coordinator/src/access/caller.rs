@@ -25,7 +25,7 @@ pub enum Caller {
     Job(JobIdentity),
 }
 
-/// A job that is alive.
+/// A job that is alive, or is being handed to a runner.
 #[derive(Clone, Copy, Debug)]
 pub struct JobIdentity {
     pub job_id: i64,

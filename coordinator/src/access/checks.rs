@@ -135,7 +135,8 @@ async fn role(
     }
 }
 
-async fn acting_user(app: &App, caller: &Caller) -> ApiResult<Option<User>> {
+/// The user who is calling, or for whom the calling job runs.
+pub async fn acting_user(app: &App, caller: &Caller) -> ApiResult<Option<User>> {
     Ok(match caller {
         Caller::User(user) => Some(user.clone()),
         Caller::Job(job) if let Some(id) = job.user_id => store::users::find(&app.db, id).await?,

@@ -13,9 +13,9 @@ pub mod scope;
 pub mod tokens;
 pub mod users;
 
-pub use caller::{Caller, authenticate_job, authenticate_token};
+pub use caller::{Caller, JobIdentity, authenticate_job, authenticate_token};
 pub use checks::{
-    authorize, authorize_ref, can, group, is_protected, namespace, project, ref_rules,
+    acting_user, authorize, authorize_ref, can, group, is_protected, namespace, project, ref_rules,
     role_in_project,
 };
 pub use policy::Action;

@@ -45,6 +45,7 @@ pub async fn on_push(
 }
 
 /// Follows the source branch to wherever it is now, and starts the pipeline if one is due.
+/// A new tip counts as its pusher's, and as `user_id`'s only if its push is no longer on record.
 pub(super) async fn catch_up(
     app: &App,
     project: &Project,
@@ -63,6 +64,11 @@ pub(super) async fn catch_up(
         if tip.as_ref() == Some(&request.source_sha) {
             return Ok(pipelines::start_due(app, project, &request).await?.ok());
         }
+        let source = RefKind::Branch.qualify(&request.source_branch);
+        let pusher = match &tip {
+            Some(tip) => store::pushes::pusher(&app.db, project.id, &source, tip).await?,
+            None => None,
+        };
         pipelines::drop_merge_ref(app, &request).await?;
         let mut edit = Edit::begin(app, id).await?;
         if edit.request.state != State::Opened || edit.request.source_sha != request.source_sha {
@@ -72,7 +78,7 @@ pub(super) async fn catch_up(
             Some(tip) => {
                 edit.request.source_sha = tip;
                 edit.request.merge_error = None;
-                edit.request.start_revision(user_id);
+                edit.request.start_revision(pusher.unwrap_or(user_id));
             }
             None => edit.request.finish(State::Closed, user_id, time::now()),
         }

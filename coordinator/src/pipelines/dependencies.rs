@@ -4,8 +4,10 @@ use anyhow::Result;
 
 use super::Pipeline;
 use super::scope::JobScope;
-use crate::access::{self, Action, Caller};
+use crate::access::{self, Action, Caller, JobIdentity};
+use crate::api::ApiError;
 use crate::app::App;
+use crate::artifacts;
 use crate::ci_config::{self, ExternalNeed, Variable};
 use crate::job::Job;
 use crate::processing::Status;
@@ -34,7 +36,7 @@ impl<'a> Selection<'a> {
 }
 
 /// The jobs of other pipelines that `needs:pipeline` and `needs:project` name. `None` if one of
-/// them does not exist, did not succeed, or is not the user's to read.
+/// them does not exist, did not succeed, or is not this job's to read.
 pub(super) async fn external(
     app: &App,
     scope: &JobScope<'_>,
@@ -75,9 +77,27 @@ async fn in_project(
     name: &str,
 ) -> Result<Option<Job>> {
     let Some(user) = &scope.user else { return Ok(None) };
-    match access::project(app, &Caller::User(user.clone()), path, Action::ReadArtifacts).await {
-        Ok(project) => store::processing::latest_success(&app.db, project.id, ref_name, name).await,
-        Err(error) if error.status.is_client_error() => Ok(None),
-        Err(error) => Err(error.into()),
+    let caller = Caller::Job(JobIdentity {
+        job_id: scope.job.id,
+        pipeline_id: scope.job.pipeline_id,
+        project_id: scope.job.project_id,
+        user_id: Some(user.id),
+    });
+    let project = match access::project(app, &caller, path, Action::ReadArtifacts).await {
+        Ok(project) => project,
+        Err(error) if error.status.is_client_error() => return Ok(None),
+        Err(error) => return Err(error.into()),
+    };
+    let job = store::processing::latest_success(&app.db, project.id, ref_name, name).await?;
+    let Some(job) = job else { return Ok(None) };
+    let verdict = artifacts::authorize(app, &caller, &project, &job).await;
+    match verdict {
+        Ok(()) => Ok(Some(job)),
+        Err(error) if is_refusal(&error) => Ok(None),
+        Err(error) => Err(error),
     }
+}
+
+fn is_refusal(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<ApiError>().is_some_and(|error| error.status.is_client_error())
 }

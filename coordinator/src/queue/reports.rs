@@ -89,6 +89,10 @@ pub(super) async fn apply(app: &App, job: &Job, effect: Effect) -> Result<Option
         Effect::Change(next) | Effect::HandBack(next) | Effect::Lose(next) => next.clone(),
     };
     let tx = app.db.begin().await?;
+    if matches!(effect, Effect::Lose(_)) {
+        // Or a cancel of the pipeline could miss the next attempt.
+        tx.lock("pipeline", job.pipeline_id).await?;
+    }
     let stored = match next.status == job.status {
         true => jobs::transition_quietly(&tx, job, next).await?,
         false => jobs::transition(&tx, job, next).await?,
@@ -98,6 +102,7 @@ pub(super) async fn apply(app: &App, job: &Job, effect: Effect) -> Result<Option
         Effect::HandBack(_) => {
             store::logs::delete(&tx, job.id).await?;
             store::artifacts::discard(&tx, job.id, true).await?;
+            store::artifacts::forget_archive(&tx, job.id).await?;
             store::job_variables::forget_dotenv(&tx, job.id).await?;
         }
         Effect::Lose(_) => {

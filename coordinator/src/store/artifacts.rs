@@ -87,6 +87,11 @@ pub async fn discard(db: &dyn Sql, job_id: i64, log_too: bool) -> Result<()> {
     db.execute(sql, args![job_id, TRACE, log_too]).await.map(drop)
 }
 
+/// For a job that starts afresh, whose dependents must not miss the archive of its first start.
+pub async fn forget_archive(db: &dyn Sql, job_id: i64) -> Result<()> {
+    db.execute("UPDATE jobs SET had_archive = FALSE WHERE id = $1", args![job_id]).await.map(drop)
+}
+
 pub async fn discard_of_project(db: &dyn Sql, project_id: i64) -> Result<()> {
     let sql = "UPDATE artifacts SET job_id = NULL WHERE file_type <> $2 AND job_id IN
                (SELECT id FROM jobs WHERE project_id = $1 AND finished_at IS NOT NULL)";

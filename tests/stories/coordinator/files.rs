@@ -7,7 +7,7 @@ use ci_proto::JobStatus::{Failed, Running};
 use ci_tests::sim::Kind;
 use ci_tests::{Reply, until};
 use reqwest::Method;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{expect, jobs, pending, upload, upload_as, zip};
 
@@ -168,4 +168,22 @@ async fn artifacts_access_none_keeps_people_out() {
         );
     }
     assert_eq!(job.client.download_artifacts(job.id(), job.token()).await.unwrap().status(), 200);
+}
+
+#[tokio::test]
+async fn artifacts_access_binds_the_jobs_of_other_projects() {
+    let yaml = "open: {script: x}\nshut: {script: x, artifacts: {paths: [a], access: none}}";
+    let (server, app, _) = pending(&[], yaml).await;
+    let runner = server.runner(Kind::Modern).await;
+    let producers = [runner.start().await, runner.start().await];
+    let other = server.project("other/app").await;
+    app.api.post("/job_token_scope/allowlist", json!({ "target_project_id": other.id })).await;
+    other.run(&jobs(1)).await;
+    let guest = runner.start().await;
+    for job in &producers {
+        expect(upload(job, &zip("a", b"secret")).await, 201, Running);
+        let status: u16 = if job.name() == "open" { 200 } else { 403 };
+        let download = guest.client.download_artifacts(job.id(), guest.token()).await.unwrap();
+        assert_eq!(download.status().as_u16(), status);
+    }
 }

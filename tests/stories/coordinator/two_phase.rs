@@ -77,6 +77,27 @@ async fn metadata_brings_a_start_time_and_a_second_token_and_a_repeat_is_harmles
 }
 
 #[tokio::test]
+async fn a_job_that_never_waited_gets_no_metadata() {
+    let (server, _, _) = pending(&[], &jobs(1)).await;
+    let job = server.runner(Kind::Legacy).await.take().await;
+    assert_eq!(&job.accept_with_metadata().await.body()[..], b"200");
+}
+
+#[tokio::test]
+async fn the_archive_of_a_declined_job_is_not_missed_by_later_stages() {
+    let yaml = "build: {stage: build, script: make}\ncheck: {stage: test, script: make}";
+    let (server, app, pipeline) = pending(&[], yaml).await;
+    let declined = server.runner(Kind::Negotiating).await.take().await;
+    expect(upload(&declined, b"early").await, 201, Waiting);
+    expect(declined.decline().await, 200, Pending);
+
+    let runner = server.runner(Kind::Modern).await;
+    assert_eq!(runner.run("").await.name(), "build");
+    assert_eq!(runner.run("").await.name(), "check");
+    app.wait_for_pipeline(pipeline, "success").await;
+}
+
+#[tokio::test]
 async fn a_failure_of_the_runner_is_retried_three_times_in_its_place() {
     let (server, app, pipeline) = pending(&[], &jobs(2)).await;
     for _ in 0..4 {

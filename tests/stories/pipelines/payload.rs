@@ -113,6 +113,8 @@ async fn coverage_is_read_from_the_log() {
 async fn a_job_can_need_the_latest_success_of_another_project() {
     let scene = Scene::new().await;
     let library = scene.server.project("other/library").await;
+    let invitation = json!({ "target_project_id": scene.app.id });
+    library.api.post("/job_token_scope/allowlist", invitation).await;
     let older = library.run("build: {script: x}").await;
     let mut built = scene.start("build").await;
     scene.upload_archive(&built, "library.so", "").await;
@@ -132,4 +134,25 @@ async fn a_job_can_need_the_latest_success_of_another_project() {
     let hers = ann.pipeline_for(&ann.commit("topic", &[("f", "")]).await).await;
     assert!(scene.runner.try_take().await.is_none());
     scene.shows(hers, "link:failed => failed").await;
+}
+
+#[tokio::test]
+async fn needing_another_project_takes_its_allowlist_and_artifacts_access() {
+    let scene = Scene::new().await;
+    for (name, access, is_invited) in [("uninviting", "all", false), ("shut", "none", true)] {
+        let library = scene.server.project(&format!("{name}/library")).await;
+        if is_invited {
+            let invitation = json!({ "target_project_id": scene.app.id });
+            library.api.post("/job_token_scope/allowlist", invitation).await;
+        }
+        let yaml = format!("build: {{script: x, artifacts: {{paths: [a], access: {access}}}}}");
+        let built = library.run(&yaml).await;
+        scene.succeed("build").await;
+        library.wait_for_pipeline(built, "success").await;
+
+        let need = format!("{{project: {name}/library, ref: main, job: build, artifacts: true}}");
+        let pipeline = scene.app.run(&format!("link: {{script: x, needs: [{need}]}}")).await;
+        assert!(scene.runner.try_take().await.is_none());
+        scene.shows(pipeline, "link:failed => failed").await;
+    }
 }

@@ -141,5 +141,6 @@ pub async fn download(
     if !access::can(&app, &caller, &project, Action::ReadArtifacts).await? {
         return Err(ApiError::forbidden());
     }
+    artifacts::authorize(&app, &caller, &project, &job).await?;
     job_files::send_artifact(&app, &job, ARCHIVE, &headers).await
 }

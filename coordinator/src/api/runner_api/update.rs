@@ -8,7 +8,13 @@ use http::{HeaderMap, StatusCode, Uri};
 use super::{JobId, MAX_BODY, hold, job_token, with_job_status};
 use crate::api::{self, ApiError, ApiResult, Params};
 use crate::app::App;
+use crate::processing::Status;
 use crate::queue::{self, Holding, Report};
+use crate::time::now;
+
+/// The payload holds every secret and scripts hold the token, so it is only there for long enough
+/// to repeat an acceptance whose answer was lost.
+const METADATA_WINDOW_MS: i64 = 2 * 60 * 1000;
 
 pub async fn update(State(app): State<App>, JobId(id): JobId, request: Request) -> ApiResult {
     let params = Params::read(request, MAX_BODY).await?;
@@ -52,8 +58,10 @@ fn status(params: &Params) -> ApiResult<Report> {
 async fn report(app: &App, holding: &mut Holding, report: Report, params: &Params) -> ApiResult {
     let wants_metadata =
         !app.settings.jobs.no_two_phase && params.bool("include_metadata")? == Some(true);
+    let was_waiting = holding.job.status == Status::WaitingForRunnerAck;
     holding.report(app, report).await?;
-    if wants_metadata && matches!(report, Report::Running) {
+    let is_acceptance = was_waiting || holding.job.was_accepted_since(now() - METADATA_WINDOW_MS);
+    if wants_metadata && is_acceptance && matches!(report, Report::Running) {
         return Ok(Json(queue::metadata(app, &holding.job, &holding.token).await?).into_response());
     }
     holding.settle(app).await;
