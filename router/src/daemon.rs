@@ -106,10 +106,10 @@ fn listen(
 
 async fn drain(router: &Shared) {
     tracing::info!("draining");
+    router.unrecorded.close();
     router.stopping.cancel();
     let drained = async {
         router.drained.cancelled().await;
-        router.unrecorded.close();
         router.unrecorded.wait().await;
     };
     if timeout(router.settings().dispatch.shutdown_timeout, drained).await.is_err() {

@@ -94,7 +94,6 @@ impl Dispatcher {
         now: Time,
     ) {
         job.live.on_errand = false;
-        let failures = job.live.failures;
         if *errand == Errand::KeepWaiting {
             self.learn_mode(job, &answer, now);
         }
@@ -112,7 +111,7 @@ impl Dispatcher {
             (Errand::DeliverLog { .. }, Answer::LogAt { size, .. }) => {
                 self.log_delivered(job, size)
             }
-            (Errand::WriteNote { at, text }, Answer::LogAt { size, .. }) => {
+            (Errand::WriteNote { at, text }, Answer::LogAt { size, .. }) if size != *at => {
                 (job.spool.start, job.spool.end) = (size, size);
                 if size == at.saturating_add(text.len() as u64) {
                     self.drop_note(job);
@@ -123,8 +122,9 @@ impl Dispatcher {
             }
             (Errand::Finish(_), Answer::Again(pause)) => job.live.quiet_until = now + pause,
             (_, Answer::Taken(_)) => {}
-            (_, _) if failures < MOST_REJECTIONS => {
-                job.live.failures = failures;
+            (_, _) if job.live.rejections < MOST_REJECTIONS => {
+                job.live.failures = job.live.rejections;
+                job.live.rejections += 1;
                 self.back_off(job, TroubleKind::Unexpected.into(), now);
                 if let Phase::Finishing(ending) = &mut job.phase {
                     ending.outcome.output.take_if(|_| matches!(errand, Errand::Finish(_)));
@@ -144,7 +144,8 @@ impl Dispatcher {
                 let why = "the settings need this job's tags or variables, and neither GET /api/v4/job nor the store gave them";
                 self.fail(job, Failure::Rejected, why, now);
             }
-            (_, _) => self.abandon(job),
+            (Errand::Finish(_), _) => self.abandon(job),
+            (_, _) => self.back_off(job, TroubleKind::Unexpected.into(), now),
         }
     }
 
@@ -203,7 +204,10 @@ impl Dispatcher {
         let upstream = job.upstream().clone();
         let Some(server) = self.servers.get_mut(&upstream) else { return };
         server.probing.take_if(|key| *key == job.key());
-        let Some(mode) = mode.filter(|_| job.offers == 0 && job.is_waiting()) else { return };
+        let Some(mode) = mode.filter(|_| !job.live.may_have_been_offered && job.is_waiting())
+        else {
+            return;
+        };
         let is_probe = matches!(job.phase, Phase::Admitting { probe: true, .. });
         // An old job that still waits says nothing about how the server hands out new ones.
         if is_probe || mode == Mode::Immediate {
@@ -250,6 +254,7 @@ impl Dispatcher {
     }
 
     fn log_delivered(&mut self, job: &mut Job, size: u64) {
+        job.live.rejections = 0;
         job.spool.delivered(size);
         self.changes.push(Change::TrimLog { key: job.key(), until: job.spool.start });
         self.save_later(job.key());
@@ -257,7 +262,7 @@ impl Dispatcher {
 
     fn drop_note(&mut self, job: &mut Job) {
         if let Phase::Finishing(ending) = &mut job.phase {
-            ending.note = None;
+            (ending.note, job.live.rejections) = (None, 0);
             self.save(job.key());
         }
     }

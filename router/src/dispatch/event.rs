@@ -21,7 +21,6 @@ pub(crate) enum Event {
         reason: String,
     },
     RuleFailed {
-        ticket: Arc<Ticket>,
         rule: String,
     },
     Offered {

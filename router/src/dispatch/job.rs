@@ -111,6 +111,10 @@ pub(crate) struct Live {
     pub quiet_until: Time,
     /// Errands that failed in a row.
     pub failures: u32,
+    /// How often the server has rejected what the job is trying to deliver. Keep-alives between do not reset it.
+    pub rejections: u32,
+    /// Whether anything but the server itself may have started the job.
+    pub may_have_been_offered: bool,
     pub on_errand: bool,
     pub hand_back: HandBack,
     /// Its last offer never left the router. If the server is failing it, it must not block the head of the queue.

@@ -113,11 +113,11 @@ impl Dispatcher {
         changes
     }
 
-    /// Takes up the stored jobs with every clock started afresh. Returns those of upstreams that the settings lack,
-    /// which stay in the store untouched.
-    pub(super) fn recover(&mut self, mut jobs: Vec<Job>, now: Time) -> Vec<Job> {
+    /// Takes up the stored jobs with every clock started afresh. Those of an upstream that the settings lack
+    /// wait, untouched, for it to return.
+    pub(super) fn recover(&mut self, mut jobs: Vec<Job>, now: Time) {
         jobs.sort_by_key(Job::key);
-        self.last_key = jobs.last().map_or(0, |job| job.key().0);
+        self.last_key = self.last_key.max(jobs.last().map_or(0, |job| job.key().0));
         let (known, orphans): (Vec<_>, _) =
             jobs.into_iter().partition(|job| self.servers.contains_key(job.upstream()));
         // Every job is overdue for a keep-alive, but a large backlog must not arrive all at once.
@@ -129,6 +129,7 @@ impl Dispatcher {
                 .map_or(Duration::ZERO, |server| server.keep_alive());
             job.live.keep_alive_at = now + backoff::jitter(spread.min(keep_alive), job.key().0);
             job.live.heard_at = now;
+            job.live.may_have_been_offered = !matches!(job.phase, Phase::Admitting { .. });
             if let Some(holder) = job.holder() {
                 self.scheduler.occupy(job.ticket.clone(), holder.runner.clone(), now);
                 let started = matches!(job.phase, Phase::Running(_)).then_some(holder.since);
@@ -136,6 +137,15 @@ impl Dispatcher {
             }
             self.insert(job, now);
         }
-        orphans
+        self.orphan_tokens = orphans
+            .iter()
+            .flat_map(|job| job.offer_token().into_iter().chain(job.server_digests.clone()))
+            .collect();
+        self.orphans = orphans;
+    }
+
+    /// The upstreams that stored jobs belong to and the settings lack.
+    pub fn missing_upstreams(&self) -> std::collections::BTreeSet<&str> {
+        self.orphans.iter().map(|job| &**job.upstream()).collect()
     }
 }

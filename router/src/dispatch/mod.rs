@@ -28,7 +28,7 @@ mod views;
 mod warnings;
 mod work;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use ci_proto::TokenDigest;
@@ -69,6 +69,9 @@ pub(crate) struct Dispatcher {
     handing_back: bool,
 
     jobs: HashMap<JobKey, Box<Job>>,
+    /// Stored jobs of upstreams that the settings lack. Their runners are told to try again, not to stop.
+    orphans: Vec<Job>,
+    orphan_tokens: HashSet<TokenDigest>,
     last_key: u64,
     /// Jobs by their upstream and its id for them.
     ids: HashMap<(Arc<str>, u64), JobKey>,
@@ -87,13 +90,12 @@ pub(crate) struct Dispatcher {
 }
 
 impl Dispatcher {
-    /// Also returns the stored jobs whose upstream is not in the settings.
     pub fn new(
         settings: Arc<Settings>,
         policy: Option<Box<dyn Policy>>,
         stored: Snapshot,
         now: Time,
-    ) -> (Dispatcher, Vec<Job>) {
+    ) -> Dispatcher {
         let Snapshot { jobs, mut notes } = stored;
         let mut scheduler = Scheduler::new(settings.clone(), policy, now);
         if let Some(history) = notes.history.take() {
@@ -111,6 +113,8 @@ impl Dispatcher {
             stopping: false,
             handing_back: false,
             jobs: HashMap::new(),
+            orphans: Vec::new(),
+            orphan_tokens: HashSet::new(),
             last_key: 0,
             ids: HashMap::new(),
             tokens: HashMap::new(),
@@ -125,8 +129,8 @@ impl Dispatcher {
             must_commit: false,
         };
         dispatcher.adopt_upstreams();
-        let orphans = dispatcher.recover(jobs, now);
-        (dispatcher, orphans)
+        dispatcher.recover(jobs, now);
+        dispatcher
     }
 
     /// Every command gets exactly one reply; a poll's may come later.
@@ -183,7 +187,7 @@ impl Dispatcher {
                     (job.live.on_errand, job.live.failures) = (false, 0);
                     this.on_judged(job, *facts, verdict, now);
                     for rule in failures {
-                        this.emit(Event::RuleFailed { ticket: job.ticket.clone(), rule });
+                        this.emit(Event::RuleFailed { rule });
                     }
                 });
             }
@@ -199,6 +203,8 @@ impl Dispatcher {
         self.settings = settings;
         self.adopt_upstreams();
         self.refile_all(now);
+        let orphans = std::mem::take(&mut self.orphans);
+        self.recover(orphans, now);
     }
 
     /// Stops claiming and offering. Held jobs go back to a two-phase server unless another replica will take over.

@@ -141,6 +141,7 @@ impl Dispatcher {
         };
         let reply = self.edit(key, now, |this, job| {
             job.offers += 1;
+            job.live.may_have_been_offered = true;
             this.offers_made += 1;
             if let Some(server) = this.servers.get_mut(job.upstream()) {
                 server.turn.last_offer = this.offers_made;

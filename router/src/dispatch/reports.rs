@@ -30,7 +30,11 @@ impl Dispatcher {
             })
             .flatten()
         });
-        reply.unwrap_or_else(|| Reply::Refused(self.ended.status(&token)))
+        match reply {
+            Some(reply) => reply,
+            None if self.orphan_tokens.contains(&token) => Reply::Full,
+            None => Reply::Refused(self.ended.status(&token)),
+        }
     }
 
     pub(super) fn on_report(

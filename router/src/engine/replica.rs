@@ -12,7 +12,7 @@ use super::caretaker::Caretaker;
 use super::relay::Relay;
 use super::term::{Mandate, Term};
 use crate::shared::Shared;
-use crate::store::{Fence, Roll, Seat, Writer};
+use crate::store::{Fence, Redis, Roll, Seat, Writer};
 
 const RECONNECT_EVERY: Duration = Duration::from_millis(250);
 
@@ -59,24 +59,29 @@ impl Replica<'_> {
     /// Returns `Ok` once the router has stopped serving.
     async fn serve(&mut self) -> Result<()> {
         let (router, redis) = (self.router, &self.relay.redis);
+        let mut has_handed_back = false;
         while !router.closed.is_cancelled() {
-            // A stopping replica still needs a leader for the requests that it has begun.
+            // A stopping replica still needs a leader for what it has begun. If all are stopping, it leads once more.
             let is_stopping = router.stopping.is_cancelled();
+            if has_handed_back && router.unrecorded.is_empty() {
+                break;
+            }
             let asked_at = Instant::now();
-            let roll = redis.roll_call(if is_stopping { Seat::Watch } else { Seat::Run }).await?;
+            let roll = redis.roll_call(if is_stopping { Seat::Leave } else { Seat::Run }).await?;
             match roll.leader.clone() {
-                Some(fence) if fence.replica() != &*redis.replica => {
-                    self.caretaker = None;
-                    self.set_route(Route::At(fence));
-                }
-                Some(fence) if !is_stopping => {
-                    self.lead(fence, mandate_from(&roll, asked_at, redis.lease)).await?;
+                Some(fence) if fence.replica() == &*redis.replica => {
+                    has_handed_back =
+                        self.lead(fence, mandate_from(&roll, asked_at, redis)).await?;
                     self.end_term();
                     self.caretaker = None;
                     redis.resign().await?;
+                    continue;
                 }
-                _ if is_stopping && roll.replicas.len() <= 1 => break,
-                _ => self.set_route(Route::Vacant),
+                Some(fence) => {
+                    self.caretaker = None;
+                    self.set_route(Route::At(fence));
+                }
+                None => self.set_route(Route::Vacant),
             }
             if is_stopping {
                 router.drained.cancel();
@@ -86,7 +91,7 @@ impl Replica<'_> {
         redis.resign().await
     }
 
-    async fn lead(&mut self, fence: Fence, mandate: Mandate) -> Result<()> {
+    async fn lead(&mut self, fence: Fence, mandate: Mandate) -> Result<bool> {
         self.set_route(Route::Vacant);
         let (renewed, mandate) = watch::channel(mandate);
         let (router, relay, pace) = (self.router, self.relay, self.pace());
@@ -99,7 +104,7 @@ impl Replica<'_> {
                     roll.leader.as_ref() == Some(&fence),
                     "this replica is no longer the leader"
                 );
-                renewed.send_replace(mandate_from(&roll, asked_at, relay.redis.lease));
+                renewed.send_replace(mandate_from(&roll, asked_at, &relay.redis));
                 relay.unpark_absent(&roll.replicas, &router.engine);
             }
         };
@@ -139,6 +144,7 @@ impl Replica<'_> {
 }
 
 /// The lease is counted from before it was asked for, so it ends here before it does in Redis.
-fn mandate_from(roll: &Roll, asked_at: Instant, lease: Duration) -> Mandate {
-    Mandate { until: Some(asked_at + lease), alone: roll.replicas.len() <= 1 }
+fn mandate_from(roll: &Roll, asked_at: Instant, redis: &Redis) -> Mandate {
+    let alone = roll.replicas.iter().all(|replica| **replica == *redis.replica);
+    Mandate { until: Some(asked_at + redis.lease), alone }
 }

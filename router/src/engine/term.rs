@@ -60,12 +60,11 @@ impl Term {
             (snapshot.jobs.len(), router.settings(), router.policy.clone());
         let recover =
             move || Dispatcher::new(settings, policy.map(|make| make()), snapshot, clock::now());
-        let (dispatcher, orphans) = tokio::task::spawn_blocking(recover).await?;
-        if let Some(orphan) = orphans.first() {
+        let dispatcher = tokio::task::spawn_blocking(recover).await?;
+        for upstream in dispatcher.missing_upstreams() {
             tracing::warn!(
-                upstream = &**orphan.upstream(),
-                "{} stored jobs belong to an upstream that the settings no longer name; they wait for it to return",
-                orphans.len()
+                upstream,
+                "stored jobs wait for this upstream, which the settings no longer name"
             );
         }
         tracing::info!(jobs, "leading");
@@ -87,15 +86,16 @@ impl Term {
         })
     }
 
-    /// Returns `Ok` once the router has drained. Safe to cancel: that ends the term like any other fault.
-    pub async fn run(&mut self) -> Result<()> {
+    /// Returns once the router has drained, saying whether it was the last one.
+    /// Safe to cancel: that ends the term like any other fault.
+    pub async fn run(&mut self) -> Result<bool> {
         let router = self.router.clone();
         let mut settings = router.settings_changes();
         if !self.dispatcher.has_settings(&settings.borrow_and_update()) {
             settings.mark_changed();
         }
         let mut stop = pin!(router.stopping.cancelled());
-        let mut is_stopping = false;
+        let (mut is_stopping, mut is_last, mut awaits_claims) = (false, false, false);
         let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
         let mut inputs = Vec::new();
         router.engine.route.send_replace(Route::Here(self.inbox.clone()));
@@ -109,9 +109,10 @@ impl Term {
                     self.release(outputs)?;
                 }
                 () = &mut stop, if !is_stopping => {
-                    is_stopping = true;
-                    self.dispatcher.handle_stop(self.mandate.borrow().alone, clock::now());
+                    (is_stopping, is_last) = (true, self.mandate.borrow().alone);
+                    self.dispatcher.handle_stop(is_last, clock::now());
                 }
+                () = router.unrecorded.wait(), if awaits_claims => {}
                 Ok(()) = settings.changed() => {
                     self.dispatcher.handle_settings(settings.borrow_and_update().clone(), clock::now());
                 }
@@ -123,10 +124,12 @@ impl Term {
             self.dispatcher.advance(now);
             self.sort_outputs()?;
 
-            let is_drained = self.dispatcher.is_drained();
+            // A claim from an earlier term may still bring a job, and nobody else is left to record it.
+            awaits_claims = is_last && !router.unrecorded.is_empty();
+            let is_drained = self.dispatcher.is_drained() && !awaits_claims;
             self.start_commit(is_drained, now);
             if is_drained && self.commit.is_none() {
-                return Ok(());
+                return Ok(is_last);
             }
             let lazy = self.lazy_commit_at.filter(|_| self.commit.is_none());
             let wake = self.dispatcher.next_deadline(now).into_iter().chain(lazy).min();

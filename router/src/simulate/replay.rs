@@ -70,7 +70,7 @@ pub(super) fn replay(
         jobs.iter().map(|job| upstream_for(&settings, job)).collect::<anyhow::Result<_>>()?;
     let (settings, now) = (Arc::new(settings), jobs.first().map_or(Time(0), |job| job.at));
     let mut replay = Replay {
-        dispatcher: Dispatcher::new(settings.clone(), policy, Snapshot::default(), now).0,
+        dispatcher: Dispatcher::new(settings.clone(), policy, Snapshot::default(), now),
         settings: settings.clone(),
         now,
         last_change: now,

@@ -37,7 +37,9 @@ pub(super) fn about_job(http: &ci_proto::Answer, log_end: Option<u64>) -> Answer
     };
     match (http.status().as_u16(), log_end) {
         (200..=299, Some(size)) => Answer::LogAt { size, standing },
-        (416, Some(_)) => Answer::LogAt { size: http.range().unwrap_or(0), standing },
+        (416, Some(_)) => {
+            http.range().map_or(Answer::Rejected(standing), |size| Answer::LogAt { size, standing })
+        }
         (202, None) => Answer::Again(
             http.update_interval()
                 .unwrap_or_default()

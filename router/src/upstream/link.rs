@@ -103,8 +103,8 @@ impl Link {
         Some(self.exchange(client, target, &call).await)
     }
 
-    /// GitLab refuses a deleted job exactly as a firewall refuses everything. The refusal is believed only if it is
-    /// repeated right after the server has accepted the runner's token.
+    /// GitLab refuses a deleted job exactly as a firewall refuses everything, or one log chunk that it dislikes. The
+    /// job is given up only if the server accepts the runner's token and still refuses a harmless call, twice.
     async fn exchange(&self, client: Client, target: &Target, call: &JobCall) -> Exchange {
         let is_refusal = |answer: &Answer| {
             matches!(answer, Answer::Trouble(Trouble { kind: TroubleKind::Forbidden, .. }))
@@ -120,10 +120,21 @@ impl Link {
         if !client.verify(&verify).await.is_ok_and(|answer| answer.status() == StatusCode::OK) {
             return first;
         }
-        match self.send(&client, target, call).await {
-            (answer, http) if is_refusal(&answer) => (Answer::Over(FinalStatus::Canceled), http),
-            second => second,
+        for _ in 0..2 {
+            match self.send(&client, target, &JobCall::keep_alive(target, false)).await {
+                (answer, Some(http))
+                    if is_refusal(&answer) && http.status() == StatusCode::FORBIDDEN => {}
+                ended @ (Answer::Over(_) | Answer::Trouble(_), _) => return ended,
+                _ => {
+                    return match self.send(&client, target, call).await {
+                        // No answer is passed on, since a runner would take it for the end of its job.
+                        (answer, _) if is_refusal(&answer) => (Answer::Rejected(None), None),
+                        second => second,
+                    };
+                }
+            }
         }
+        (Answer::Over(FinalStatus::Canceled), first.1)
     }
 
     async fn send(&self, client: &Client, target: &Target, call: &JobCall) -> Exchange {

@@ -104,7 +104,7 @@ impl World {
             agenda: BTreeMap::new(),
             serial: 0,
             term: 0,
-            dispatcher: Dispatcher::new(settings(SETTINGS), None, Snapshot::default(), START).0,
+            dispatcher: Dispatcher::new(settings(SETTINGS), None, Snapshot::default(), START),
             askers: BTreeMap::new(),
             commit: None,
             held_back: Vec::new(),
@@ -329,8 +329,7 @@ impl World {
         }
         self.held_back.clear();
         self.term += 1;
-        self.dispatcher =
-            Dispatcher::new(settings(SETTINGS), None, self.disk.snapshot(), self.now).0;
+        self.dispatcher = Dispatcher::new(settings(SETTINGS), None, self.disk.snapshot(), self.now);
         for asker in std::mem::take(&mut self.askers).into_values() {
             match asker {
                 Asker::Runner { runner, step } => self.soon(Action::Send { runner, step }),

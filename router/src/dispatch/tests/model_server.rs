@@ -24,6 +24,7 @@ pub struct ModelJob {
 pub struct ModelServer {
     pub two_phase: bool,
     pub is_down: bool,
+    pub rejects_logs: bool,
     pub jobs: Vec<ModelJob>,
     pub queue: VecDeque<usize>,
     pub finished: usize,
@@ -42,6 +43,7 @@ impl ModelServer {
         ModelServer {
             two_phase,
             is_down: false,
+            rejects_logs: false,
             jobs: (0..jobs).map(job).collect(),
             queue: (0..jobs).collect(),
             finished: 0,
@@ -87,6 +89,7 @@ impl ModelServer {
             Answer::LogAt { size: job.log.len() as u64, standing: Some(standing) }
         };
         match (errand, standing) {
+            (Errand::DeliverLog { .. }, _) if self.rejects_logs => Answer::Rejected(Some(standing)),
             (Errand::DeliverLog { from }, _) => append(*from, chunk),
             (Errand::WriteNote { at, text }, _) => append(*at, text.as_bytes()),
             (Errand::KeepWaiting, Standing::Waiting) => Answer::Taken(Some(standing)),

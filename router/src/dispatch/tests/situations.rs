@@ -26,7 +26,7 @@ impl Bench {
              runner_groups = [{{ name = 'all', token = 'glrt-all' }}]
              {rest}"
         );
-        let (dispatcher, _) = Dispatcher::new(settings(&toml), None, Snapshot::default(), START);
+        let dispatcher = Dispatcher::new(settings(&toml), None, Snapshot::default(), START);
         let server = ModelServer::new("main", two_phase, jobs);
         let mut bench = Bench {
             dispatcher,
@@ -351,4 +351,51 @@ fn a_runner_that_cannot_cancel_gracefully_is_stopped_and_the_job_ended_for_it() 
     bench.pass(31);
     assert_eq!(bench.server.jobs[0].state, State::Over(FinalStatus::Canceled));
     assert!(matches!(bench.report(token, Report::Log), Reply::Refused(FinalStatus::Canceled)));
+}
+
+#[test]
+fn a_commit_whose_answer_was_lost_says_nothing_about_the_server() {
+    let mut bench = Bench::new(true, 1, "", "");
+    bench.pass(3000);
+    let token = bench.poll(Acceptance::Legacy).unwrap();
+    bench.server.jobs[0].state = State::Live(Standing::Running);
+    bench.call(Command::Leave { token });
+    bench.pass(31);
+    assert!(bench.dispatcher.servers["main"].is_two_phase());
+    assert!(bench.poll(Acceptance::Legacy).is_some());
+}
+
+#[test]
+fn a_rejected_log_does_not_hold_back_the_result_between_frequent_keep_alives() {
+    let mut bench = Bench::new(true, 1, "keep_alive = '1s'", "");
+    let token = bench.poll(Acceptance::Implicit).unwrap();
+    bench.report(token, Report::Running);
+    bench.server.rejects_logs = true;
+    bench.write(token, 0, "unwelcome");
+    let outcome = Outcome { success: true, ..Outcome::default() };
+    bench.call(Command::SpoolResult { token, outcome });
+    bench.pass(120);
+    assert_eq!(bench.server.jobs[0].state, State::Over(FinalStatus::Success));
+}
+
+#[test]
+fn the_jobs_of_an_upstream_that_the_settings_lack_wait_for_it() {
+    let mut bench = Bench::new(true, 1, "", "");
+    let token = bench.poll(Acceptance::Implicit).unwrap();
+    bench.report(token, Report::Running);
+    let with_it = bench.dispatcher.settings.clone();
+    let without =
+        "upstreams = [{ name = 'other', url = 'http://other.test', token = 'glrt-other' }]
+                   runner_groups = [{ name = 'all', token = 'glrt-all' }]";
+    let stored = |job| serde_json::from_value(serde_json::to_value(job).unwrap()).unwrap();
+    let jobs = bench.dispatcher.jobs.values().map(stored).collect();
+    bench.dispatcher = Dispatcher::new(
+        settings(without),
+        None,
+        Snapshot { jobs, ..Snapshot::default() },
+        bench.now,
+    );
+    assert!(matches!(bench.report(token, Report::Log), Reply::Full));
+    bench.dispatcher.handle_settings(with_it, bench.now);
+    assert_eq!(standing(bench.report(token, Report::Log)), Standing::Running);
 }

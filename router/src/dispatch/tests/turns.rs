@@ -20,7 +20,7 @@ fn origins(servers: &[(&'static str, bool, usize)], latency: Duration) -> Vec<St
     };
     let toml = servers.iter().map(entry).collect::<String>()
         + "[[runner_groups]]\nname = 'all'\ntoken = 'glrt-all'";
-    let (mut dispatcher, _) = Dispatcher::new(settings(&toml), None, Snapshot::default(), START);
+    let mut dispatcher = Dispatcher::new(settings(&toml), None, Snapshot::default(), START);
     let mut servers: HashMap<&str, ModelServer> = servers
         .iter()
         .map(|&(name, two_phase, jobs)| (name, ModelServer::new(name, two_phase, jobs)))

@@ -16,7 +16,8 @@ pub(crate) struct Fence(pub(super) Arc<str>);
 
 /// What a replica wants from a roll call.
 pub(crate) enum Seat<'a> {
-    Watch,
+    /// Stop counting as alive, and take the lead only if it is free and no replica is staying.
+    Leave,
     /// Take the lead if it is free.
     Run,
     Renew(&'a Fence),
@@ -41,7 +42,7 @@ impl Redis {
     /// Also sends an empty message to this replica's inbox, to show that the subscription works.
     pub async fn roll_call(&self, seat: Seat<'_>) -> Result<Roll> {
         let seat = match seat {
-            Seat::Watch => "watch",
+            Seat::Leave => "leave",
             Seat::Run => "run",
             Seat::Renew(fence) => fence.as_str(),
         };
