@@ -28,7 +28,6 @@ pub enum Caller {
 /// A job that is alive, or is being handed to a runner.
 #[derive(Clone, Copy, Debug)]
 pub struct JobIdentity {
-    pub job_id: i64,
     pub pipeline_id: i64,
     pub project_id: i64,
     pub user_id: Option<i64>,
@@ -111,7 +110,7 @@ impl FromRequestParts<App> for Token {
 pub async fn authenticate_job(app: &App, token: &str) -> ApiResult<Caller> {
     let job = job_token::authenticate(&app.db, token).await?.ok_or_else(ApiError::unauthorized)?;
     let (pipeline_id, project_id) = (job.pipeline_id, job.project_id);
-    Ok(Caller::Job(JobIdentity { job_id: job.id, pipeline_id, project_id, user_id: job.user_id }))
+    Ok(Caller::Job(JobIdentity { pipeline_id, project_id, user_id: job.user_id }))
 }
 
 /// The user of a personal access token that is still good. Its scopes are for the caller to check.

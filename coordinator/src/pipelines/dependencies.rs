@@ -78,7 +78,6 @@ async fn in_project(
 ) -> Result<Option<Job>> {
     let Some(user) = &scope.user else { return Ok(None) };
     let caller = Caller::Job(JobIdentity {
-        job_id: scope.job.id,
         pipeline_id: scope.job.pipeline_id,
         project_id: scope.job.project_id,
         user_id: Some(user.id),

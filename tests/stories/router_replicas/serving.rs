@@ -94,10 +94,7 @@ async fn only_the_last_replica_to_stop_hands_jobs_back() {
 #[tokio::test]
 async fn replicas_that_all_stop_at_once_still_hand_back() {
     let Some(mut replicas) = Replicas::start(|config| config).await else { return };
-    for _ in 0..3 {
-        replicas.gitlab.add_job("team/app");
-    }
-    replicas.gitlab.wait_for_count(WaitingForRunnerAck, 3).await;
+    wait_until_held(&replicas.gitlab, &replicas.gitlab.add_jobs(3, "team/app")).await;
     let stops = replicas.routers.iter_mut().map(|router| router.terminate());
     assert!(futures_util::future::join_all(stops).await.iter().all(|status| status.success()));
     assert_eq!(replicas.gitlab.count(Pending), 3);
