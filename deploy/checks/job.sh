@@ -13,7 +13,10 @@ stop_all() {
     for file in "$scratch"/*/pid; do
         [[ ! -s $file ]] || kill "$(<"$file")" 2>/dev/null || true
     done
-    wait
+    # Without its id a program cannot be stopped, and waiting for it would never end.
+    for file in "$scratch"/*/pid; do
+        [[ ! -s $file ]] || wait
+    done
 }
 
 free_port() { python3 -c 'import socket; s = socket.create_server(("127.0.0.1", 0)); print(s.getsockname()[1])'; }
