@@ -82,7 +82,8 @@ async fn fallback(State(app): State<App>, request: Request) -> ApiResult {
     if git_http::is_for_git(&request) {
         return Ok(git_http::serve(app, request).await);
     }
-    if request.uri().path().starts_with("/api/") {
+    let path = request.uri().path();
+    if path.starts_with("/api/") || path.contains(".git/") {
         return Err(ApiError::bare(StatusCode::NOT_FOUND));
     }
     Ok(crate::web::serve(app, request).await)

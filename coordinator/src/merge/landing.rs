@@ -54,6 +54,8 @@ pub(super) async fn finish(
 
     let mut edit = Edit::begin(app, request.id).await?;
     if edit.request.state != State::Locked || edit.request.landing != request.landing {
+        // Someone else finished it, perhaps in this very group commit, which must land before we say so.
+        edit.tx.commit().await?;
         return Ok(edit.request);
     }
     if !landed {

@@ -89,7 +89,10 @@ async fn m3_fails_and_m4_starts_again_on_m1_and_m2_through_the_router() {
         testing(cars).await;
     }
     let first = settled(&project, &[1, 2, 3, 4]).await;
+    // Made in the same second, the first car is the very commit that its merged result is.
     let advertised = repo.git(&["ls-remote", "origin"]).await;
+    let advertised: String =
+        advertised.lines().filter(|line| !line.ends_with("/1/merge")).collect();
     assert!(
         first.iter().all(|pipeline| !advertised.contains(&text(&pipeline["sha"]))),
         "{advertised}"

@@ -66,7 +66,14 @@ impl Chaos {
                     &format!("{branch}.txt")
                 };
                 self.project.commit(&branch, &[(&branch, ""), (contested, &branch)]).await;
-                join_train(&self.project, open(&self.project, &branch).await).await;
+                // It is turned away if a rival for the contested file has just merged.
+                let path =
+                    format!("/merge_trains/merge_requests/{}", open(&self.project, &branch).await);
+                let reply = self.project.api.call("POST", &path, Value::Null).await;
+                assert!(
+                    reply.status.is_success() || reply.text().contains("conflicts"),
+                    "{reply:?}"
+                );
             }
             16..21 => assert!(
                 !post(format!("/merge_trains/merge_requests/{iid}")).await.is_server_error()

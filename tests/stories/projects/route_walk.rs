@@ -168,7 +168,11 @@ async fn snapshot(
                 });
                 fields.values_mut().for_each(settled);
             }
-            Value::Array(items) => items.iter_mut().for_each(settled),
+            Value::Array(items) => {
+                // A finished job's log is archived in the background.
+                items.retain(|item| item["file_type"] != "trace");
+                items.iter_mut().for_each(settled);
+            }
             _ => {}
         }
     }
