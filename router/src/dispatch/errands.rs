@@ -99,7 +99,7 @@ impl Dispatcher {
         }
         self.observe(job, &answer, now);
         match (errand, answer) {
-            (_, Answer::Over(_) | Answer::Trouble(_)) => {}
+            (_, Answer::Over(_) | Answer::Trouble(_) | Answer::Again(_)) => {}
             (Errand::KeepWaiting, Answer::Rejected(_)) => {
                 self.note_standing(job, Standing::Running, now)
             }
@@ -120,7 +120,6 @@ impl Dispatcher {
             (Errand::Finish(outcome), Answer::Taken(_)) => {
                 job.phase = Phase::Closed(Some(outcome.status(job.canceling)))
             }
-            (Errand::Finish(_), Answer::Again(pause)) => job.live.quiet_until = now + pause,
             (_, Answer::Taken(_)) => {}
             (_, _) if job.live.rejections < MOST_REJECTIONS => {
                 job.live.failures = job.live.rejections;
@@ -179,6 +178,7 @@ impl Dispatcher {
         (job.live.failures, job.live.quiet_until) = (0, Time(0));
         match answer {
             Answer::Over(status) => self.close(job, *status),
+            Answer::Again(pause) => job.live.quiet_until = now + *pause,
             Answer::Taken(Some(standing))
             | Answer::Rejected(Some(standing))
             | Answer::LogAt { standing: Some(standing), .. } => {

@@ -127,7 +127,12 @@ async fn finish(mut holder: Holder<'_>, mut update: JobUpdate) -> Result<Respons
                 holder.tell(Answer::Over(expected));
                 return Ok(settled(Some(expected)));
             }
-            Ok(Some((Answer::Again(pause), _))) => repeat_after = Some(pause),
+            Ok(Some((answer @ Answer::Again(pause), _))) => {
+                // First, so that the router's own repeat also waits as long as the server asked.
+                let (key, refreshed) = (holder.grant.key, None);
+                holder.router.engine.call(Command::Relayed { key, answer, refreshed }).await?;
+                repeat_after = Some(pause);
+            }
             Ok(Some((_, http))) if http.status() == StatusCode::PRECONDITION_FAILED => {
                 return Ok(wire::job_answer(http.status(), wire::name(holder.grant.standing)));
             }

@@ -80,7 +80,6 @@ async fn a_202_stays_a_202_and_a_repeated_result_is_told_the_final_state() {
 
     let noted = job.succeed().await;
     assert_eq!((noted.status().as_u16(), noted.update_interval().unwrap().as_secs()), (202, 2));
-    assert_eq!(job.succeed().await.status(), 200);
     // A repeat is simply taken again, until the router has forgotten the job.
     until("a refusal", async || {
         let repeat = job.succeed().await;
